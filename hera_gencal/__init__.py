@@ -1,0 +1,1 @@
+"""Generalized redundant calibration: gains and per-antenna beams."""

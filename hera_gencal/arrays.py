@@ -1,0 +1,29 @@
+"""Array type aliases, and the block of data that the solver works on."""
+
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+# The solver runs in single or double precision, so the aliases name the kind and leave the width.
+FloatArray: TypeAlias = NDArray[Any]
+ComplexArray: TypeAlias = NDArray[Any]
+IntArray: TypeAlias = NDArray[Any]
+BoolArray: TypeAlias = NDArray[np.bool_]
+
+SPEED_OF_LIGHT = 299_792_458.0
+
+
+@dataclass(frozen=True)
+class Snapshots:
+    """Raw cross-correlations of one polarization, on a `Layout`'s baselines and in its order.
+
+    `vis` and `weights` have shape (n_baselines, n_times, n_freqs). A weight is the inverse of
+    the complex noise variance, and 0 where the sample is flagged or missing. `vis` is finite
+    everywhere. `freqs` is in Hz, ascending.
+    """
+
+    vis: ComplexArray
+    weights: FloatArray
+    freqs: FloatArray

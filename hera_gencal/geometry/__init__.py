@@ -1,0 +1,1 @@
+"""Lattices, redundant groups and uv cells."""

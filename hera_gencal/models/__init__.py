@@ -1,0 +1,1 @@
+"""Beam models: each supplies a cell map, fiducial coefficients and priors."""

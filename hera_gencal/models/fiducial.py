@@ -1,0 +1,52 @@
+"""The fiducial beam: the aperture that every antenna would have if none had errors."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hera_gencal.arrays import FloatArray
+
+GRID_SIZE = 41
+TAPER_PER_RADIUS = 0.125  # the paper's 0.05 L over 0.4 L
+
+
+@dataclass(frozen=True, eq=False)
+class Fiducial:
+    """A real aperture illumination, tabulated on a square grid at one or more frequencies.
+
+    `aperture` has shape (n_freqs, n, n), axes (frequency, east, north), on the points
+    `linspace(-half_width, half_width, n)` in metres. It is interpolated linearly between
+    `freqs` (Hz, ascending) and held constant outside them. `source` says where it came from.
+    """
+
+    diameter: float
+    half_width: float
+    freqs: FloatArray
+    aperture: FloatArray
+    source: str
+
+    @property
+    def axis(self) -> FloatArray:
+        """Grid coordinates along either axis, in metres."""
+        return np.linspace(-self.half_width, self.half_width, self.aperture.shape[-1])
+
+    def at(self, freq: float) -> FloatArray:
+        """The aperture at `freq`, shape (n, n), summing to 1."""
+        place = np.interp(freq, self.freqs, np.arange(len(self.freqs)))
+        below = int(place)
+        above = min(below + 1, len(self.freqs) - 1)
+        mixed = (below + 1 - place) * self.aperture[below] + (place - below) * self.aperture[above]
+        return mixed / mixed.sum()
+
+
+def disc_profile(distance: FloatArray, radius: float) -> FloatArray:
+    """The paper's tapered disc, 1 - 1 / (1 + exp(-2 (r - r0) / dr)), with dr = r0 / 8."""
+    return 0.5 * (1 - np.tanh((distance - radius) / (TAPER_PER_RADIUS * radius)))
+
+
+def tapered_disc(diameter: float) -> Fiducial:
+    """The default fiducial beam of a dish of `diameter` metres."""
+    half_width = 0.75 * diameter
+    axis = np.linspace(-half_width, half_width, GRID_SIZE)
+    aperture = disc_profile(np.hypot(axis[:, None], axis[None, :]), diameter / 2)
+    return Fiducial(diameter, half_width, np.zeros(1), aperture[None], "tapered disc")

@@ -1,0 +1,1 @@
+"""The comparison with redcal: figures, plots and the HTML report."""

@@ -1,0 +1,1 @@
+"""The solver. It takes and returns arrays, and never sees a file."""
