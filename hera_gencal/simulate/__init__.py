@@ -1,1 +1,1 @@
-"""Simulated observations with known truth."""
+"""Simulated observations as plain arrays, with their truth. `io.simulated` writes them to files."""
