@@ -1,0 +1,158 @@
+"""Gains out: a `UVCal`, written as calfits or calh5."""
+
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hera_gencal.arrays import BoolArray, ComplexArray, FloatArray, IntArray
+from hera_gencal.io.cadence import SAME_TIME
+from hera_gencal.io.guard import AnyPath, offline
+from hera_gencal.io.visibilities import Observation
+
+SAME_FREQUENCY = 1e-3  # Hz, pyuvdata's tolerance
+FITS_NAME_LENGTH = 8
+
+
+class PolarizationGains(NamedTuple):
+    """One polarization's solution, shape (n_antennas, n_times, n_freqs).
+
+    `antenna_chisq` has that shape and `chisq` (n_times, n_freqs); both are per degree of freedom.
+    """
+
+    gains: ComplexArray
+    solved: BoolArray
+    antenna_chisq: FloatArray
+    chisq: FloatArray
+
+
+def calfits_obstacle(observation: Observation) -> str | None:
+    """Why calfits cannot hold gains for this observation, or None if it can."""
+    if _unevenness(observation.times) > 0.9 * SAME_TIME:
+        return "its times are not evenly spaced"
+    if _unevenness(observation.freqs) > 0.9 * SAME_FREQUENCY:
+        return "its channels are not evenly spaced"
+    if np.ptp(observation.channel_widths) > SAME_FREQUENCY:
+        return "its channels differ in width"
+    telescope = observation.telescope
+    if max(map(len, telescope.antenna_names)) > FITS_NAME_LENGTH:
+        return f"its antenna names are longer than {FITS_NAME_LENGTH} characters"
+    text = "".join([telescope.name, telescope.instrument or "", *telescope.antenna_names])
+    if not (text.isascii() and text.isprintable()):
+        return "its telescope or antenna names are not plain ASCII"
+    if _unevenness(np.sort(list(observation.pol_numbers.values()))) > 0:
+        return "it mixes linear and circular feeds"
+    return None
+
+
+def build_uvcal(
+    observation: Observation,
+    antennas: IntArray,
+    solutions: Mapping[str, PolarizationGains],
+    *,
+    history: str = "",
+    gain_scale: str | None = None,
+    pol_convention: str | None = None,
+) -> Any:
+    """A `UVCal` for every antenna with data; `solutions` cover the numbers in `antennas`.
+
+    Whatever is unsolved, or not among `antennas`, is 1 and flagged.
+    """
+    pols = sorted(solutions, key=lambda pol: -observation.pol_numbers[pol])
+    cal = _empty_uvcal(observation, pols)
+    cal.history = plain_history(history) + cal.pyuvdata_version_str
+    cal.gain_scale, cal.pol_convention = gain_scale, pol_convention
+    present = np.isin(antennas, observation.antennas)
+    rows = np.searchsorted(observation.antennas, np.asarray(antennas)[present])
+    for column, pol in enumerate(pols):
+        gains, solved, antenna_chisq, chisq = solutions[pol]
+        solved = solved & np.isfinite(gains) & (gains != 0)
+        quality = np.where(solved & np.isfinite(antenna_chisq), antenna_chisq, 0)
+        cal.gain_array[rows, :, :, column] = np.where(solved, gains, 1)[present].swapaxes(1, 2)
+        cal.flag_array[rows, :, :, column] = ~solved[present].swapaxes(1, 2)
+        cal.quality_array[rows, :, :, column] = quality[present].swapaxes(1, 2)
+        cal.total_quality_array[:, :, column] = np.where(np.isfinite(chisq), chisq, 0).T
+    return cal
+
+
+def write_calibration(cal: Any, path: AnyPath, *, calh5: bool = False) -> None:
+    """Write a `UVCal` to a staged path: as calfits, if `calfits_obstacle` found none, or calh5."""
+    from astropy.io import fits
+
+    Path(path).unlink(missing_ok=True)
+    with offline():
+        if calh5:
+            cal.write_calh5(str(path), run_check=False)
+            return
+        cal.write_calfits(str(path), run_check=False)
+        # pyuvdata steps by the integration time or by a rounded first difference, either of which
+        # can drift from the data's times by more than `uvcalibrate` allows.
+        with fits.open(path, mode="update") as hdus:
+            for key, axis in (("CDELT3", cal.time_array), ("CDELT4", cal.freq_array)):
+                if len(axis) > 1:
+                    hdus[0].header[key] = (axis[-1] - axis[0]) / (len(axis) - 1)
+
+
+def plain_history(history: str) -> str:
+    """History in printable ASCII, which is all that FITS and pyuvdata's HDF5 writers take."""
+    lines = history.splitlines()
+    return "\n".join(re.sub(r"[^ -~]", lambda odd: ascii(odd[0])[1:-1], line) for line in lines)
+
+
+def output_telescope(observation: Observation) -> Any:
+    """A copy of the observation's telescope, with the fields that pyuvdata's writers require."""
+    telescope = observation.telescope.copy()
+    if telescope.feed_array is None or telescope.feed_angle is None:
+        circular = observation.pols[0] in ("ll", "rr")
+        telescope.set_feeds_from_x_orientation("east", feeds=list("rl" if circular else "xy"))
+    if telescope.mount_type is None:
+        mount = "fixed" if telescope.name.upper() == "HERA" else "other"
+        telescope.mount_type = [mount] * telescope.Nants
+    telescope.instrument = telescope.instrument or telescope.name
+    return telescope
+
+
+def set_frequency_axis(target: Any, observation: Observation) -> None:
+    """Give a `UVCal` or `UVData` the observation's channels, ascending.
+
+    Windows that join into one even axis become one window; others are kept apart.
+    """
+    windows = observation.samples.header.windows[observation.samples.channel_order]
+    interleaved = np.count_nonzero(np.diff(windows)) >= len(np.unique(windows))
+    if interleaved or _unevenness(observation.freqs) <= SAME_FREQUENCY:
+        windows = np.zeros(len(windows), int)
+    target.freq_array, target.Nfreqs = observation.freqs.copy(), len(observation.freqs)
+    target.channel_width = observation.channel_widths.copy()
+    target.flex_spw_id_array = windows
+    target.spw_array = np.array(list(dict.fromkeys(windows.tolist())))
+    target.Nspws = len(target.spw_array)
+
+
+def _empty_uvcal(observation: Observation, pols: list[str]) -> Any:
+    """All 1 and flagged. `UVCal.new` would spend seconds on sidereal times that we have."""
+    from pyuvdata import UVCal
+
+    cal = UVCal()
+    cal.telescope = output_telescope(observation)
+    cal._set_telescope_requirements()
+    cal._set_gain()
+    cal._set_redundant()
+    cal._set_wide_band(False)
+    cal.gain_convention = "divide"
+    set_frequency_axis(cal, observation)
+    cal.time_array, cal.Ntimes = observation.times.copy(), len(observation.times)
+    cal.lst_array = observation.lsts.copy()
+    cal.integration_time = observation.integration_times.copy()
+    cal.ant_array, cal.Nants_data = observation.antennas.copy(), len(observation.antennas)
+    cal.jones_array, cal.Njones = np.array([observation.pol_numbers[p] for p in pols]), len(pols)
+    shape = (cal.Nants_data, cal.Nfreqs, cal.Ntimes, cal.Njones)
+    cal.gain_array, cal.flag_array = np.ones(shape, complex), np.ones(shape, bool)
+    cal.quality_array, cal.total_quality_array = np.zeros(shape), np.zeros(shape[1:])
+    return cal
+
+
+def _unevenness(axis: FloatArray) -> float:
+    """The largest departure from even steps between the two ends."""
+    return float(np.abs(axis - axis[0] - np.linspace(0, axis[-1] - axis[0], len(axis))).max())

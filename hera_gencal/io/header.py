@@ -1,0 +1,137 @@
+"""What a visibility file says of itself, in the file's own order."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from hera_gencal.arrays import FloatArray, IntArray
+from hera_gencal.errors import GencalError
+from hera_gencal.io.limits import check_size
+
+
+@dataclass(frozen=True, eq=False)
+class Header:
+    """The metadata that calibration needs.
+
+    A row is one baseline at one time. Per row: `ant1`, `ant2` (numbers), `times` (JD),
+    `durations` (s), `lsts` (rad, None if not stored) and `w` (m: the path removed by phasing,
+    None for unprojected data). Per channel: `freqs`, `widths` (Hz) and `windows`. `pol_numbers`
+    are pyuvdata's, and `telescope` is a `pyuvdata.Telescope` that belongs to this header.
+    """
+
+    telescope: Any
+    ant1: IntArray
+    ant2: IntArray
+    times: FloatArray
+    durations: FloatArray
+    lsts: FloatArray | None
+    w: FloatArray | None
+    freqs: FloatArray
+    widths: FloatArray
+    windows: IntArray
+    pol_numbers: IntArray
+    vis_units: str
+
+
+def header_of_uvdata(uvdata: Any) -> Header:
+    """The header of a `UVData` object."""
+    projected = _projected_rows(uvdata.phase_center_catalog, uvdata.phase_center_id_array)
+    return Header(
+        telescope=uvdata.telescope.copy(),
+        ant1=np.asarray(uvdata.ant_1_array, np.int64),
+        ant2=np.asarray(uvdata.ant_2_array, np.int64),
+        times=np.asarray(uvdata.time_array, float),
+        durations=np.asarray(uvdata.integration_time, float),
+        lsts=uvdata.lst_array,
+        w=uvdata.uvw_array[:, 2] * projected if projected.any() else None,
+        freqs=np.asarray(uvdata.freq_array, float),
+        widths=np.abs(np.asarray(uvdata.channel_width, float)),
+        windows=np.asarray(uvdata.flex_spw_id_array),
+        pol_numbers=np.asarray(uvdata.polarization_array),
+        vis_units=str(uvdata.vis_units),
+    )
+
+
+def header_of_uvh5(path: Path) -> Header:
+    """The header of a UVH5 file, without the astrometry that `UVData.read` would do."""
+    from pyuvdata import Telescope
+    from pyuvdata.uvdata import FastUVH5Meta
+
+    with h5py.File(path, "r") as file:
+        _check_declared_sizes(path, file["Header"])
+    meta = FastUVH5Meta(path)
+    try:
+        group = meta.header
+        telescope = Telescope.from_hdf5(meta, run_check=False)
+        freqs = np.asarray(group["freq_array"], float).ravel()
+        times = np.asarray(group["time_array"], float)
+        if meta.phase_center_catalog is None:
+            projected = np.full(len(times), group["phase_type"][()] == b"phased")
+        else:
+            ids = group["phase_center_id_array"][()]
+            projected = _projected_rows(meta.phase_center_catalog, ids)
+        windows = group.get("flex_spw_id_array", np.zeros(len(freqs)))
+        return Header(
+            telescope=telescope,
+            ant1=np.asarray(group["ant_1_array"], np.int64),
+            ant2=np.asarray(group["ant_2_array"], np.int64),
+            times=times,
+            durations=_spread(group["integration_time"], len(times)),
+            lsts=group["lst_array"][()] if "lst_array" in group else None,
+            w=group["uvw_array"][()][:, 2] * projected if projected.any() else None,
+            freqs=freqs,
+            widths=np.abs(_spread(group["channel_width"], len(freqs))),
+            windows=np.asarray(windows, np.int64),
+            pol_numbers=np.asarray(group["polarization_array"], np.int64),
+            vis_units=str(meta.vis_units),
+        )
+    finally:
+        meta.close()
+
+
+def check_header(name: str, header: Header) -> None:
+    """Refuse a header that contradicts itself or holds impossible values."""
+    check_size(name, "antennas", len(header.telescope.antenna_numbers))
+    check_size(name, "channels", len(header.freqs))
+    check_size(name, "baseline-times", len(header.times))
+    lengths = {len(header.ant1), len(header.ant2), len(header.times), len(header.durations)}
+    if len(lengths) > 1:
+        raise GencalError(
+            f"{name} has an inconsistent header: {len(header.ant1)} baselines are listed "
+            f"against {len(header.times)} times."
+        )
+    for what, values in (
+        ("times", header.times),
+        ("integration times", header.durations),
+        ("frequencies", header.freqs),
+        ("channel widths", header.widths),
+    ):
+        if not (np.isfinite(values).all() and (values >= 0).all() and values.any()):
+            raise GencalError(f"{name} has {what} that are missing, negative or not finite.")
+    if len(np.unique(header.freqs)) < len(header.freqs):
+        raise GencalError(f"{name} holds the same frequency twice; keep one of its windows.")
+    unknown = np.setdiff1d(np.union1d(header.ant1, header.ant2), header.telescope.antenna_numbers)
+    if len(unknown):
+        raise GencalError(f"{name} has data but no position for antennas {unknown.tolist()}.")
+
+
+def _check_declared_sizes(path: Path, group: h5py.Group) -> None:
+    """Apply the limits to the shapes, before any array is loaded."""
+    check_size(path, "antennas", group["antenna_numbers"].size)
+    check_size(path, "channels", group["freq_array"].size)
+    for key in ("time_array", "ant_1_array", "ant_2_array"):
+        check_size(path, "baseline-times", group[key].size)
+
+
+def _spread(dataset: h5py.Dataset, length: int) -> FloatArray:
+    """Old files store one number where new ones store an array."""
+    values = np.asarray(dataset, float).ravel()
+    return np.full(length, values[0]) if len(values) == 1 else values
+
+
+def _projected_rows(catalog: dict[int, dict[str, Any]], ids: IntArray) -> IntArray:
+    phased = [key for key, centre in catalog.items() if centre["cat_type"] != "unprojected"]
+    return np.isin(ids, phased)

@@ -1,0 +1,92 @@
+"""A UVH5 file that is filled piece by piece, so that it never has to fit in memory."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from hera_gencal.arrays import ComplexArray, FloatArray, IntArray
+from hera_gencal.io.guard import AnyPath, offline
+
+CHUNK_ROWS = 2048
+CHUNK_CHANNELS = 16  # the solver's block, on which pieces start
+
+
+class PiecewiseFile:
+    """What has not been written reads as zero and flagged. No handle is kept between writes."""
+
+    def __init__(self, path: AnyPath, metadata: Any, dtype: type) -> None:
+        """Create the file with the header of `metadata`, a `UVData` without data."""
+        self._path = Path(path)
+        self._path.unlink(missing_ok=True)
+        with _failures_as_os_errors(), offline():
+            metadata.initialize_uvh5_file(str(path))
+        shape = (metadata.Nblts, metadata.Nfreqs, metadata.Npols)
+        chunks = (min(shape[0], CHUNK_ROWS), min(shape[1], CHUNK_CHANNELS), 1)
+        with self._open() as file:
+            del file["Data"]
+            data = file.create_group("Data")
+            data.create_dataset("visdata", shape, dtype, chunks=chunks)
+            data.create_dataset("nsamples", shape, "f4", chunks=chunks, compression="lzf")
+            data.create_dataset(
+                "flags", shape, bool, chunks=chunks, compression="lzf", fillvalue=True
+            )
+
+    def write(
+        self,
+        column: int,
+        channels: IntArray,
+        pieces: Iterator[tuple[IntArray, ComplexArray, FloatArray]],
+    ) -> None:
+        """Store pieces of (ascending rows, vis, nsamples) in one polarization's column.
+
+        `vis` and `nsamples` have shape (n_rows, n_channels). A sample that is not finite, or
+        whose `nsamples` is 0, is flagged.
+        """
+        with self._open() as file:
+            datasets = [file["Data"][key] for key in ("visdata", "nsamples", "flags")]
+            for rows, vis, nsamples in pieces:
+                good = np.isfinite(vis) & np.isfinite(nsamples) & (nsamples > 0)
+                arrays = np.where(good, vis, 0), np.where(good, nsamples, 0), ~good
+                for dataset, values in zip(datasets, arrays, strict=True):
+                    _store(dataset, rows, channels, column, values.astype(dataset.dtype))
+
+    @contextmanager
+    def _open(self) -> Iterator[h5py.File]:
+        # Without a chunk cache a full disk fails the write itself, not some later clean-up.
+        with _failures_as_os_errors(), h5py.File(self._path, "r+", rdcc_nbytes=0) as file:
+            yield file
+
+
+def row_blocks(rows: IntArray) -> list[IntArray]:
+    """Positions in the ascending `rows`, split where the file's chunks end."""
+    edges = np.flatnonzero(np.diff(rows // CHUNK_ROWS)) + 1
+    return np.split(np.arange(len(rows)), edges) if len(rows) else []
+
+
+def _store(
+    dataset: h5py.Dataset, rows: IntArray, channels: IntArray, column: int, values: FloatArray
+) -> None:
+    """Write the box around `rows` and `channels`, keeping what it holds of others."""
+    low = channels.min()
+    box = np.s_[rows[0] : rows[-1] + 1, low : channels.max() + 1, column : column + 1]
+    values = values[:, :, None]
+    if (np.diff(rows) != 1).any() or (np.diff(channels) != 1).any():
+        merged = dataset[box]
+        merged[np.ix_(rows - rows[0], channels - low)] = values
+        values = merged
+    dataset[box] = values
+
+
+@contextmanager
+def _failures_as_os_errors() -> Iterator[None]:
+    """h5py reports a full disk as a RuntimeError when it meets it while closing the file."""
+    try:
+        yield
+    except RuntimeError as error:
+        number = re.search(r"errno = (\d+)", str(error))
+        raise OSError(int(number[1]) if number else None, str(error)) from error
