@@ -90,9 +90,11 @@ def write_calibration(cal: Any, path: AnyPath, *, calh5: bool = False) -> None:
         # pyuvdata steps by the integration time or by a rounded first difference, either of which
         # can drift from the data's times by more than `uvcalibrate` allows.
         with fits.open(path, mode="update") as hdus:
-            for key, axis in (("CDELT3", cal.time_array), ("CDELT4", cal.freq_array)):
+            for number, axis in ((3, cal.time_array), (4, cal.freq_array)):
                 if len(axis) > 1:
-                    hdus[0].header[key] = (axis[-1] - axis[0]) / (len(axis) - 1)
+                    step = (axis[-1] - axis[0]) / (len(axis) - 1)
+                    hdus[0].header[f"CDELT{number}"] = step
+                    hdus["TOTQLTY"].header[f"CDELT{number - 1}"] = step
 
 
 def plain_history(history: str) -> str:
