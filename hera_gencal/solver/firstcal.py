@@ -43,7 +43,7 @@ def firstcal(data: Snapshots, layout: Layout, like: Firstcal | None = None) -> F
     The phase degeneracies are set as in `like`, another file's solution, if there is one;
     otherwise so that the phases are as near zero as they can be.
     """
-    usable = redundant_baselines(layout, data.weights.any(axis=(1, 2)))
+    usable = redundant_baselines(layout, data.weights.max(axis=(1, 2)) > 0)
     search = DelaySearch(data.freqs)
     zeros = np.zeros(layout.n_antennas)
     if not usable.any():

@@ -1,0 +1,201 @@
+"""What all the files of a run share, from their headers alone."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hera_gencal.arrays import BoolArray, FloatArray, IntArray
+from hera_gencal.beams import BeamSolution
+from hera_gencal.errors import GencalError
+from hera_gencal.geometry.groups import build_layout
+from hera_gencal.geometry.layout import Layout
+from hera_gencal.io import exclusions as excluding
+from hera_gencal.io.beamfile import read_beams
+from hera_gencal.io.calibration import calfits_obstacle
+from hera_gencal.io.visibilities import Observation, open_visibilities
+from hera_gencal.pipeline.runners import Runner, Threads
+from hera_gencal.settings import Settings
+from hera_gencal.solver.cost import check_memory
+from hera_gencal.solver.selection import FitOptions
+
+logger = logging.getLogger(__name__)
+
+SAME_CHANNEL = 1.0  # Hz
+
+
+@dataclass(frozen=True, eq=False)
+class Input:
+    """One file, or one that is open already, with its seeds and its gauge references.
+
+    `obstacle` says why calfits cannot hold its gains, and `start` is its first time (JD).
+    """
+
+    data: Path | Observation
+    name: str
+    start: float
+    obstacle: str | None
+    seeds: tuple[Any, ...]
+    references: tuple[Any, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """The settings and axes of a run. `layout` covers the antennas of every file.
+
+    `stored` holds the beams of `--beams`. No stage of the fit sees the baselines in `hidden`.
+    """
+
+    settings: Settings
+    layout: Layout
+    freqs: FloatArray
+    pols: tuple[str, ...]
+    diameter: float | None
+    exclusions: excluding.Exclusions
+    stored: BeamSolution | None
+    hidden: BoolArray | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class _Header:
+    name: str
+    antennas: IntArray
+    positions: FloatArray
+    pairs: IntArray
+    freqs: FloatArray
+    pols: tuple[str, ...]
+    diameter: float | None
+    start: float
+    obstacle: str | None
+
+
+def open_data(data: Any, settings: Settings) -> Observation:
+    """`data`, a path or a `UVData`, as an `Observation` if it is not one yet."""
+    if isinstance(data, Observation):
+        return data
+    return open_visibilities(data, upsample=settings.upsample, downsample=settings.downsample)
+
+
+def survey(
+    sources: Sequence[Path | Observation], settings: Settings, runner: Runner | None = None
+) -> tuple[Job, list[Input]]:
+    """Check that the files belong together and that the job is possible. Keeps their order."""
+    exclusions = _read_exclusions(settings)
+    seeds, references = _assign(settings.cal, sources), _assign(settings.gauge_reference, sources)
+    inputs: list[Input] = []
+    array = _Array(settings.bl_error_tol)
+    for k, header in enumerate((runner or Threads(1)).map(_read_header, settings, sources)):
+        array.add(header)
+        facts = header.name, header.start, header.obstacle
+        inputs.append(Input(sources[k], *facts, seeds[k], references[k]))
+    first, pols = array.first, tuple(sorted(array.pols))
+    if settings.flag_nchan_low + settings.flag_nchan_high >= len(first.freqs):
+        raise GencalError(
+            f"--flag_nchan_low and --flag_nchan_high leave none of the {len(first.freqs)} channels"
+        )
+    layout = build_layout(
+        list(array.positions),
+        list(array.positions.values()),
+        array.pairs,
+        bl_error_tol=settings.bl_error_tol,
+        min_bl_cut=settings.min_bl_cut,
+        max_bl_cut=settings.max_bl_cut,
+    )
+    stored = None
+    if settings.beams is None:
+        check_memory(layout, fit_options(settings, settings.memory_bytes))
+    else:
+        stored = _stored_beams(settings.beams, layout, pols, first.freqs)
+    diameter = settings.diameter or first.diameter
+    return Job(settings, layout, first.freqs, pols, diameter, exclusions, stored), inputs
+
+
+def fit_options(settings: Settings, memory: int) -> FitOptions:
+    """The settings that the beam fit reads, with `memory` bytes to use."""
+    return FitOptions(settings.model, settings.order, settings.solver, settings.n_threads, memory)
+
+
+class _Array:
+    """The antennas, baselines and polarizations of the files seen so far."""
+
+    first: _Header
+
+    def __init__(self, tolerance: float) -> None:
+        self.tolerance = tolerance
+        self.positions: dict[int, FloatArray] = {}
+        self.pols: set[str] = set()
+        self.pairs: IntArray = np.zeros((0, 2), int)
+
+    def add(self, header: _Header) -> None:
+        if not self.positions:
+            self.first, self.pairs = header, header.pairs
+        first = self.first
+        apart = f"{header.name} cannot share a run with {first.name}"
+        if header.freqs.shape != first.freqs.shape or (
+            np.abs(header.freqs - first.freqs).max() > SAME_CHANNEL
+        ):
+            raise GencalError(f"{apart}: their frequencies differ")
+        for number, place in zip(header.antennas.tolist(), header.positions, strict=True):
+            moved = np.linalg.norm(self.positions.setdefault(number, place) - place)
+            if moved > self.tolerance:
+                raise GencalError(f"{apart}: antenna {number} has moved by {moved:.1f} m")
+        if not np.array_equal(header.pairs, self.pairs):
+            self.pairs = np.unique(np.vstack([self.pairs, header.pairs]), axis=0)
+        self.pols.update(header.pols)
+
+
+def _read_header(settings: Settings, source: Path | Observation, _: int) -> _Header:
+    data = open_data(source, settings)
+    axes = data.antennas, data.positions, data.pairs, data.freqs, data.pols
+    return _Header(data.name, *axes, data.diameter, data.times[0], calfits_obstacle(data))
+
+
+def _assign(cals: tuple[Any, ...], sources: Sequence[Path | Observation]) -> list[tuple[Any, ...]]:
+    """Each file's solutions: those named after it, or else the one in its place, or else all."""
+    if len(sources) == 1 or len(cals) <= 1:
+        return [cals] * len(sources)
+    stems = [source.stem + "." for source in sources if isinstance(source, Path)]
+    named = [tuple(cal for cal in cals if cal.name.startswith(stem)) for stem in stems]
+    if all(named):
+        return named
+    return [(cal,) for cal in cals] if len(cals) == len(sources) else [cals] * len(sources)
+
+
+def _read_exclusions(settings: Settings) -> excluding.Exclusions:
+    found, words = excluding.read_metrics(settings.metrics_files), []
+    for entry in settings.ex_ants:
+        if isinstance(entry, Path):
+            found |= excluding.read_antenna_list(entry)
+        else:
+            words.append(str(entry))
+    found |= excluding.parse_antennas(" ".join(words), "--ex_ants")
+    if settings.a_priori_ex_ants_yaml:
+        found |= excluding.read_a_priori(settings.a_priori_ex_ants_yaml)
+    return found
+
+
+def _stored_beams(
+    source: Any, layout: Layout, pols: Sequence[str], freqs: FloatArray
+) -> BeamSolution:
+    if not isinstance(source, Path | BeamSolution):
+        raise GencalError(f"beams must be a path or a BeamSolution, not {type(source).__name__}")
+    stored = read_beams(source) if isinstance(source, Path) else source
+    name = source.name if isinstance(source, Path) else "the beam solution"
+    for pol in pols:
+        if pol not in stored.pols:
+            raise GencalError(f"{name} has no beams for {pol}, only for {', '.join(stored.pols)}")
+        beams = stored.pols[pol]
+        beams.check_array(layout)
+        low, high = beams.bands[0].low, beams.bands[-1].high
+        if high < freqs[0] - SAME_CHANNEL or low > freqs[-1] + SAME_CHANNEL:
+            raise GencalError(
+                f"{name} covers {low / 1e6:.1f} to {high / 1e6:.1f} MHz, and none of the data's "
+                f"{freqs[0] / 1e6:.1f} to {freqs[-1] / 1e6:.1f} MHz"
+            )
+        if len(missing := beams.missing(layout)):
+            numbers = ", ".join(map(str, missing))
+            logger.warning("%s lacks antennas %s: they get the fiducial beam", name, numbers)
+    return stored

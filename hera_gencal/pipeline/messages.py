@@ -1,0 +1,124 @@
+"""What a run tells its user, in the log and in its outputs' history."""
+
+import json
+import logging
+from collections.abc import Mapping
+from dataclasses import replace
+from itertools import groupby
+
+import numpy as np
+
+from hera_gencal.io.exclusions import solar_flags
+from hera_gencal.pipeline.job import Job
+from hera_gencal.pipeline.reader import Reader
+from hera_gencal.pipeline.screening import REASONS, Status
+from hera_gencal.pipeline.seeding import Beams, Screens
+from hera_gencal.pipeline.solving import Solution
+from hera_gencal.settings import Settings
+from hera_gencal.version import __version__
+
+logger = logging.getLogger(__name__)
+
+OUTSIDE = "off the lattice, or with no redundant baseline"
+
+
+def flagged_antennas(reader: Reader, screens: Screens) -> dict[str, dict[int, str]]:
+    """By polarization, the file's antennas that were not solved, and why."""
+    numbers = reader.job.layout.antennas.tolist()
+    found = {}
+    for pol, screen in screens.items():
+        status = dict(zip(numbers, screen.status.tolist(), strict=True))
+        found[pol] = {
+            number: REASONS[status[number]] if number in status else OUTSIDE
+            for number in reader.observation.antennas.tolist()
+            if status.get(number) != Status.ACTIVE
+        }
+    return found
+
+
+def log_beams(job: Job, fit_beams: Beams) -> None:
+    """Say which model serves in which band, and warn of fits that did not converge."""
+    for line in _describe_beams(job, fit_beams):
+        logger.info("%s", line)
+    for pol, beams in fit_beams.items():
+        for band in beams.bands:
+            if not band.converged:
+                place = pol, band.low / 1e6, band.high / 1e6, band.label, band.iterations
+                logger.warning(
+                    "%s, %.1f to %.1f MHz: the %s beams had not converged after %d steps", *place
+                )
+
+
+def log_file(reader: Reader, screens: Screens, solutions: Mapping[str, Solution]) -> None:
+    """Name the flagged antennas, and sum up each polarization."""
+    data, flagged = reader.observation, flagged_antennas(reader, screens)
+    if reader.job.settings.solar_horizon is None and solar_flags(data, 0).any():
+        logger.warning("%s: the Sun is up; --solar_horizon 0 would flag such times", data.name)
+    for pol, solution in solutions.items():
+        where, snapshots = f"{data.name}, {pol}", solution.solved.any(axis=0)
+        if not snapshots.any():
+            logger.warning("%s: %s; its outputs are fully flagged", where, _why_empty(reader, pol))
+            continue
+        for line in _describe_flagged(flagged[pol]):
+            logger.info("%s: %s", where, line)
+        chisq = solution.chisq[snapshots & (solution.chisq > 0)]
+        logger.info(
+            "%s: solved %d of %d antennas; %s",
+            where,
+            solution.solved.any(axis=(1, 2)).sum(),
+            len(data.antennas),
+            f"median chi-squared per degree of freedom {np.median(chisq):.2f}"
+            if len(chisq)
+            else "no degree of freedom is left to test the fit",
+        )
+        if stuck := (snapshots & ~solution.converged).sum():
+            logger.warning("%s: %d of %d snapshots did not converge", where, stuck, snapshots.sum())
+
+
+def run_history(job: Job, beams: Beams, key: str | None, settings: Settings | None = None) -> str:
+    """The version, the settings and the models. `key` lets `--resume` know the run's outputs."""
+    lines = [f"Calibrated by hera_gencal {__version__}.", *([key] if key else []), "Settings:"]
+    described = (settings or job.settings).as_dict()
+    lines += [f"  {name} = {json.dumps(value)}" for name, value in described.items()]
+    return "\n".join([*lines, *_describe_beams(job, beams), ""])
+
+
+def file_history(reader: Reader, screens: Screens, beams: Beams, key: str | None) -> str:
+    """`run_history` with this file's own seeds, and its flagged antennas."""
+    job, source = reader.job, reader.source
+    own = replace(job.settings, cal=source.seeds, gauge_reference=source.references)
+    flagged = flagged_antennas(reader, screens)
+    lines = [f"{pol}: {line}\n" for pol in flagged for line in _describe_flagged(flagged[pol])]
+    return run_history(job, beams, key, own) + "".join(lines)
+
+
+def _describe_beams(job: Job, fit_beams: Beams) -> list[str]:
+    lines = []
+    for pol, beams in fit_beams.items():
+        for label, group in groupby(beams.bands, lambda band: band.label):
+            bands = list(group)
+            if label == "redcal" and job.settings.model != "redcal":
+                tried = any(len(band.trials) > 1 for band in bands)
+                label = "kept redcal; no beam model " + ("beat it" if tried else "was fitted")
+            lines.append(
+                f"{pol}, {bands[0].low / 1e6:.1f} to {bands[-1].high / 1e6:.1f} MHz: {label}"
+            )
+    return lines
+
+
+def _describe_flagged(flagged: dict[int, str]) -> list[str]:
+    return [
+        f"flagged antennas {', '.join(str(n) for n in flagged if flagged[n] == reason)} ({reason})"
+        for reason in dict.fromkeys(flagged.values())
+    ]
+
+
+def _why_empty(reader: Reader, pol: str) -> str:
+    horizon = reader.job.settings.solar_horizon
+    if horizon is not None and solar_flags(reader.observation, horizon).all():
+        return f"the Sun is above --solar_horizon {horizon:g} throughout"
+    if not reader.allowed.any():
+        return "every time or channel is excluded"
+    if reader.seed is not None and reader.seed.flags[pol].all():
+        return "the seed is fully flagged"
+    return "no redundant baselines are left unflagged"

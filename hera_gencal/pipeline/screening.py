@@ -1,0 +1,175 @@
+"""Decide which antennas of one file and polarization to solve, and seed them, from a sample."""
+
+from dataclasses import dataclass, replace
+from enum import IntEnum
+
+import numpy as np
+
+from hera_gencal.arrays import BoolArray, ComplexArray, FloatArray, IntArray, Snapshots
+from hera_gencal.beams import PolarizationBeams
+from hera_gencal.geometry.degeneracy import solvable_antennas
+from hera_gencal.geometry.groups import antennas_of
+from hera_gencal.geometry.layout import Layout
+from hera_gencal.pipeline.reader import blank
+from hera_gencal.settings import Settings
+from hera_gencal.solver.dead import find_dead
+from hera_gencal.solver.firstcal import Firstcal, firstcal
+from hera_gencal.solver.gains import solve_gains, solve_sky
+
+GOOD_CHISQ = 2.0  # HERA reads a lower chi-squared per degree of freedom as good
+UNEXPLAINED = 0.25  # beams explain an antenna if they leave less than this of redcal's excess
+MAD_PER_SIGMA = 0.6745
+
+
+class Status(IntEnum):
+    """What became of an antenna."""
+
+    ACTIVE = 0
+    EXCLUDED = 1
+    NO_DATA = 2
+    DEAD = 3
+    UNSOLVABLE = 4
+    OUTLIER = 5
+
+
+REASONS = {
+    Status.EXCLUDED: "excluded",
+    Status.NO_DATA: "no unflagged data",
+    Status.DEAD: "dead",
+    Status.UNSOLVABLE: "not redundant enough",
+    Status.OUTLIER: "high chi-squared",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Screen:
+    """Each antenna's `Status`, and the gains to start from if there is no seed."""
+
+    status: IntArray
+    firstcal: Firstcal | None = None
+
+    @property
+    def active(self) -> BoolArray:
+        """The antennas to solve."""
+        return self.status == Status.ACTIVE
+
+    def drop(self, antennas: BoolArray, reason: Status) -> "Screen":
+        """This screen without `antennas`. One that is out already keeps its first reason."""
+        status = np.where(antennas & self.active, reason, self.status)
+        return replace(self, status=status.astype(np.int8))
+
+    def apply(self, data: Snapshots, layout: Layout) -> None:
+        """Zero the weights of the dropped antennas, in place."""
+        blank(data.weights, layout, ~self.active[:, None, None])
+
+
+def screen_antennas(
+    data: Snapshots,
+    layout: Layout,
+    excluded: BoolArray,
+    seed: ComplexArray | None,
+    like: Firstcal | None,
+    max_dims: int | None,
+) -> Screen:
+    """Drop the excluded, the dead and the unsolvable, and zero their weights in `data`.
+
+    Without `seed` gains, run firstcal, with the degeneracies of `like` if that is given.
+    """
+    screen = Screen(np.zeros(layout.n_antennas, np.int8)).drop(excluded, Status.EXCLUDED)
+    screen.apply(data, layout)
+    usable = data.weights.max(axis=(1, 2), initial=0) > 0
+    screen = screen.drop(~antennas_of(layout, usable), Status.NO_DATA)
+    if not screen.active.any():
+        return screen
+    if seed is None:
+        screen = replace(screen, firstcal=(rough := firstcal(data, layout, like)))
+        seed = rough.gains(data.freqs)
+    before = screen.active
+    screen = screen.drop(find_dead(data, layout, seed), Status.DEAD)
+    screen = _drop_unsolvable(screen, usable, layout, max_dims)
+    screen.apply(data, layout)
+    if screen.firstcal is not None and (screen.active != before).any():
+        # The degeneracies must be those of the antennas that remain.
+        screen = replace(screen, firstcal=firstcal(data, layout, like))
+    return screen
+
+
+def drop_outliers(
+    screen: Screen,
+    data: Snapshots,
+    start: ComplexArray,
+    layout: Layout,
+    beams: PolarizationBeams | None,
+    settings: Settings,
+    threads: int,
+) -> Screen:
+    """Solve by redcal, drop the antennas of high chi-squared, and repeat, as `redcal_run.py` does.
+
+    An antenna stays if its chi-squared is good, or if `beams` explain most of what redcal finds
+    wrong with it: a mispointed dish is what we came to measure. Zeroes weights in `data`.
+    """
+    modelled = modelled_channels(beams, data.freqs)
+    for _ in range(settings.max_rerun - 1):
+        screen.apply(data, layout)
+        if not screen.active.any():
+            break
+        plain = _antenna_chisq(data, layout, start, None, threads)
+        bad = _stands_out(_medians(plain), settings.ant_z_thresh)
+        if bad.any() and modelled.any():
+            left = _medians(_antenna_chisq(data, layout, start, beams, threads)[:, :, modelled])
+            excess = _medians(plain[:, :, modelled]) - 1
+            bad &= _stands_out(left, settings.ant_z_thresh) & (left - 1 > UNEXPLAINED * excess)
+        if not bad.any():
+            break
+        usable = data.weights.max(axis=(1, 2)) > 0
+        screen = screen.drop(bad, Status.OUTLIER)
+        screen = _drop_unsolvable(screen, usable, layout, settings.max_dims)
+    return screen
+
+
+def modelled_channels(beams: PolarizationBeams | None, freqs: FloatArray) -> BoolArray:
+    """The channels at which `beams` hold more than redcal."""
+    inside = np.zeros(len(freqs), bool)
+    for band in beams.bands if beams else ():
+        inside |= (band.label != "redcal") & (band.low <= freqs) & (freqs <= band.high)
+    return inside
+
+
+def has_model(beams: PolarizationBeams) -> bool:
+    """Whether any band has more than redcal."""
+    return any(band.label != "redcal" for band in beams.bands)
+
+
+def _drop_unsolvable(
+    screen: Screen, usable: BoolArray, layout: Layout, max_dims: int | None
+) -> Screen:
+    usable = usable & screen.active[layout.ant1] & screen.active[layout.ant2]
+    return screen.drop(~solvable_antennas(layout, usable, max_dims), Status.UNSOLVABLE)
+
+
+def _antenna_chisq(
+    data: Snapshots,
+    layout: Layout,
+    start: ComplexArray,
+    beams: PolarizationBeams | None,
+    threads: int,
+) -> FloatArray:
+    """Each antenna's chi-squared per degree of freedom in each snapshot, NaN where it has none."""
+    solution = solve_gains(data, layout, start, beams, threads=threads)
+    blank(data.weights, layout, ~solution.solved)
+    chisq = solve_sky(data, layout, solution.gains, beams, threads=threads).antenna_chisq
+    return np.where(solution.solved & np.isfinite(chisq) & (chisq > 0), chisq, np.nan)
+
+
+def _medians(chisq: FloatArray) -> FloatArray:
+    known = (row[~np.isnan(row)] for row in chisq)
+    return np.array([np.median(row) if len(row) else np.nan for row in known])
+
+
+def _stands_out(chisq: FloatArray, threshold: float) -> BoolArray:
+    """Where chi-squared is not good, and its modified z-score reaches `threshold`."""
+    if np.isnan(chisq).all():
+        return np.zeros(len(chisq), bool)
+    excess = chisq - np.nanmedian(chisq)
+    scores = MAD_PER_SIGMA * excess / max(np.nanmedian(np.abs(excess)), 1e-12)
+    return (scores >= threshold) & (chisq > GOOD_CHISQ)
