@@ -13,6 +13,7 @@ from numpy.typing import DTypeLike
 
 from hera_gencal.arrays import ComplexArray, FloatArray
 from hera_gencal.errors import GencalError
+from hera_gencal.io.guard import offline
 from hera_gencal.io.hera_layout import hera_location
 from hera_gencal.simulate.observation import (
     HERA_CHANNEL,
@@ -63,7 +64,7 @@ def to_uvcal(simulations: Simulation | Sequence[Simulation]) -> Any:
     times, freqs = sims[0].times, sims[0].data.freqs
     integration_time, channel_width = _widths(times, freqs)
     gains = np.stack([sim.truth.gains for sim in sims], axis=-1).transpose(0, 2, 1, 3)
-    with _offline():
+    with offline():
         return UVCal.new(
             cal_style="redundant",
             gain_convention="divide",
@@ -131,7 +132,7 @@ def _join(truths: Sequence[Truth], axis: int) -> Truth:
 def _create(path: Path, header: Any, dtype: DTypeLike) -> None:
     chunks = (min(header.Nbls, 2048), min(header.Nfreqs, CHANNEL_BLOCK), 1)
     precision = np.dtype(dtype)
-    with _offline():
+    with offline():
         header.initialize_uvh5_file(
             str(path), clobber=True, chunks=chunks, data_write_dtype=f"c{precision.itemsize}"
         )
@@ -231,7 +232,7 @@ def _header(
     from pyuvdata import UVData
 
     low, high, _ = _file_order(sim)
-    with _offline():
+    with offline():
         uvdata = UVData.new(
             freq_array=freqs,
             polarization_array=np.array(POL_NUMBERS[:n_pols]),
@@ -246,9 +247,3 @@ def _header(
         )
     uvdata.history = history
     return uvdata
-
-
-def _offline() -> Any:
-    from astropy.utils import iers
-
-    return iers.conf.set_temp("auto_download", False)
