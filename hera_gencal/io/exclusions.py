@@ -2,6 +2,7 @@
 
 import ast
 import json
+import logging
 import re
 import reprlib
 from collections.abc import Callable, Iterable
@@ -19,6 +20,8 @@ from hera_gencal.io.text import match_keys, read_text, read_yaml
 
 if TYPE_CHECKING:
     from hera_gencal.io.visibilities import Observation
+
+logger = logging.getLogger(__name__)
 
 Antenna: TypeAlias = tuple[int, str | None]  # its number, and a feed letter or None for both
 Ranges: TypeAlias = tuple[tuple[float, float], ...]
@@ -178,8 +181,12 @@ def _range(key: str, entry: Any) -> tuple[float, float]:
         low, high = (float(end) for end in ends)
     except ValueError:
         raise ValueError("both ends must be plain numbers, such as 12 or 150e6.") from None
-    if not (low >= 0 and high >= 0) or (counted and not (low.is_integer() and high.is_integer())):
-        raise ValueError(f"both ends must be {'whole numbers, ' if counted else ''}0 or more.")
+    if counted and not (low.is_integer() and high.is_integer()):
+        raise ValueError("both ends must be whole numbers.")
+    if counted and low < 0:
+        logger.warning("Negative entries under %s are ignored, as hera_qm ignores them.", key)
+    elif not (low >= 0 and high >= 0):
+        raise ValueError("both ends must be 0 or more.")
     if key == "LST_flags":
         if max(low, high) > 24:
             raise ValueError("LSTs are in hours, from 0 to 24.")

@@ -85,11 +85,20 @@ class Samples:
         rows, starts, which = np.unique(row, return_index=True, return_inverse=True)
         starts = np.append(starts, len(row))
         ceiling = float(np.finfo(weights.dtype).max) * 1e-8  # leaves the solver room to sum
-        for block in self.source.blocks(rows, stored, self.pol_columns[pols]):
-            part = slice(starts[block.wanted.start], starts[block.wanted.stop])
-            local = block.rows[which[part] - block.wanted.start]
+        columns, pol_places = np.unique(self.pol_columns[pols], return_inverse=True)
+        distinct, places = np.unique(stored, return_inverse=True)
+        in_order = np.array_equal(distinct, stored)
+        plain = self.header.w is None and self.grid.rows.shape[2] == 1
+        for wanted, held, block in self.source.blocks(rows, distinct, columns):
+            if not in_order:
+                block = Block(*(array.take(places, axis=2) for array in block))
+            part = slice(starts[wanted.start], starts[wanted.stop])
+            local = held[which[part] - wanted.start]
             here = Entries(*(column[part] for column in entries))
-            _scatter(block, local, here, axis, inverse_autos, ceiling, vis, weights)
+            for pol, place in enumerate(pol_places):
+                one = Block(*(array[place] for array in block))
+                powers, out = inverse_autos[pol], (vis[pol], weights[pol])
+                _scatter(one, local, here, axis, powers, ceiling, plain, *out)
         return vis, weights
 
     def _entries(
@@ -116,35 +125,39 @@ def _scatter(
     axis: tuple[FloatArray, FloatArray],
     inverse_autos: FloatArray,
     ceiling: float,
+    plain: bool,
     vis: ComplexArray,
     weights: FloatArray,
 ) -> None:
-    """Copy the block's rows `local` into `vis` and `weights`, averaging rows that share a place."""
+    """Copy one polarization of the block's rows `local` into `vis` and `weights`.
+
+    Unless the data are `plain`, phasing is undone and rows that share a place are averaged.
+    """
     freqs, widths = axis
-    targets, channels = block.targets, block.channels
+    real, imag, weight = np.empty(len(freqs)), np.empty(len(freqs)), np.empty(len(freqs))
     for entry in range(len(local)):
         row, baseline, time = local[entry], entries.baseline[entry], entries.time[entry]
-        sign, seconds, delay = entries.sign[entry], entries.seconds[entry], entries.delay[entry]
-        for pol in range(len(block.pols)):
-            column = block.pols[pol]
-            first = inverse_autos[pol, entries.first[entry], time]
-            second = inverse_autos[pol, entries.second[entry], time]
-            for k in range(len(targets)):
-                channel, target = channels[k], targets[k]
-                real = float(block.parts[row, channel, column, 0])
-                imag = float(block.parts[row, channel, column, 1])
-                weight = block.nsamples[row, channel, column] * seconds * widths[target]
-                weight *= first[target] * second[target]
-                usable = 0 < abs(real) + abs(imag) < np.inf and 0 < weight < np.inf
-                if block.flags[row, channel, column] or not usable:
-                    continue
-                value = complex(real, imag)
-                if delay != 0:
-                    value *= np.exp(2j * np.pi * delay * freqs[target])
-                value = complex(value.real, sign * value.imag)
-                before = weights[pol, baseline, time, target]
-                if before > 0:
-                    mean = vis[pol, baseline, time, target]
-                    value = mean + (value - mean) * (weight / (weight + before))
-                vis[pol, baseline, time, target] = value
-                weights[pol, baseline, time, target] = min(weight + before, ceiling)
+        parts, flags, nsamples = block.parts[row].ravel(), block.flags[row], block.nsamples[row]
+        first = inverse_autos[entries.first[entry], time]
+        second = inverse_autos[entries.second[entry], time]
+        sign, seconds = entries.sign[entry], entries.seconds[entry]
+        for k in range(len(freqs)):  # free of branches, so that it runs as vector instructions
+            x, y = np.float64(parts[2 * k]), np.float64(parts[2 * k + 1])
+            w = nsamples[k] * seconds * widths[k] * first[k] * second[k]
+            size = abs(x) + abs(y)
+            usable = (size > 0) & (size < np.inf) & (w > 0) & (w < np.inf) & ~flags[k]
+            real[k] = x if usable else 0.0
+            imag[k] = sign * y if usable else 0.0
+            weight[k] = min(w, ceiling) if usable else 0.0
+        values, totals = vis[baseline, time], weights[baseline, time]
+        if plain:
+            for k in range(len(freqs)):
+                values[k], totals[k] = complex(real[k], imag[k]), weight[k]
+            continue
+        turn = 2j * np.pi * sign * entries.delay[entry]
+        for k in range(len(freqs)):
+            if weight[k] > 0:
+                value = complex(real[k], imag[k]) * np.exp(turn * freqs[k])
+                total = totals[k] + weight[k]
+                values[k] += (value - values[k]) * (weight[k] / total)
+                totals[k] = min(total, ceiling)

@@ -12,11 +12,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hera_gencal.arrays import BoolArray, ComplexArray, FloatArray, IntArray
+from hera_gencal.io.cadence import DAY
 from hera_gencal.io.gather import Samples
 
 logger = logging.getLogger(__name__)
 
 CACHE_BYTES = 64 * 2**20
+BATCH_SAMPLES = 2**16  # the autocorrelations of a small array are read for many times at once
+ESTIMATE_LASTS = 300.0  # seconds for which an estimate without autocorrelations is used again
 MAX_PROBES = 2048  # baselines that the estimate without autocorrelations looks at
 SMOOTHING_SAMPLES = 1000  # behind each point of its band shape
 
@@ -36,42 +39,56 @@ class NoiseModel:
         self._cache: dict[int, Powers] = {}
         self._lock = threading.Lock()
         self._told = False
+        per_time = len(samples.antennas) * len(samples.channel_order) * len(samples.pol_columns)
+        self._batch = int(np.clip(BATCH_SAMPLES // per_time, 1, 256))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self._name, self._samples), {"_told": self._told}
 
     def at(self, time: int) -> Powers:
         """The powers at one solution time."""
+        batch, place = divmod(time, self._batch)
         with self._lock:
-            if time not in self._cache:
-                powers = self._measure(time)
+            if batch not in self._cache:
+                powers = self._measure(batch)
                 if self._cache and len(self._cache) * powers.values.nbytes > CACHE_BYTES:
                     del self._cache[next(iter(self._cache))]
-                self._cache[time] = powers
-            return self._cache[time]
+                self._cache[batch] = powers
+            return Powers(*(array[:, :, place] for array in self._cache[batch]))
 
-    def _measure(self, time: int) -> Powers:
+    def _measure(self, batch: int) -> Powers:
+        """The powers of a batch of times, with the time axis before that of frequency."""
         samples = self._samples
+        times = np.arange(len(samples.grid.times))[batch * self._batch :][: self._batch]
         vis, weights = samples.gather(
             np.stack([samples.antennas] * 2, axis=1),
-            np.array([time]),
+            times,
             np.arange(len(samples.channel_order)),
             np.arange(len(samples.pol_columns)),
         )
-        values, measured = np.abs(vis[:, :, 0]), weights[:, :, 0] > 0
+        values, measured = np.abs(vis), weights > 0
         for pol in range(len(values)):
-            if measured[pol].any():
-                _fill_gaps(values[pol], measured[pol])
-                continue
-            values[pol] = estimate_powers(samples, time, pol)
-            if values[pol].any() and not self._told:
-                self._told = True
-                logger.warning(
-                    "%s has no usable autocorrelations: the noise is estimated from differences "
-                    "between neighbouring channels and times, so chi-squared is approximate.",
-                    self._name,
-                )
+            estimate, expiry = np.zeros(0), -np.inf
+            for k, time in enumerate(times):
+                if measured[pol, :, k].any():
+                    _fill_gaps(values[pol, :, k], measured[pol, :, k])
+                    continue
+                if samples.grid.times[time] > expiry or not estimate.any():
+                    estimate = estimate_powers(samples, int(time), pol)
+                    expiry = samples.grid.times[time] + ESTIMATE_LASTS / DAY
+                values[pol, :, k] = estimate
+            if values[pol][:, ~measured[pol].any(axis=(0, 2))].any():
+                self._tell()
         return Powers(values, measured)
+
+    def _tell(self) -> None:
+        if not self._told:
+            self._told = True
+            logger.warning(
+                "%s has no usable autocorrelations: the noise is estimated from differences "
+                "between neighbouring channels and times, so chi-squared is approximate.",
+                self._name,
+            )
 
 
 def _fill_gaps(values: FloatArray, measured: BoolArray) -> None:

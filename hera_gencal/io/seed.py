@@ -78,10 +78,14 @@ def read_seed(
     return Seed(gains, flags, *conventions.pop())
 
 
-def read_uvcal(path: AnyPath) -> Any:
-    """A calfits or calh5 file as a `UVCal`, known by its content and not by its name."""
+def read_uvcal(path: AnyPath, *, with_lsts: bool = True) -> Any:
+    """A calfits or calh5 file as a `UVCal`, known by its content and not by its name.
+
+    calfits stores no sidereal times, and pyuvdata takes a second to load the tables for them.
+    """
     from astropy.io import fits
     from pyuvdata import UVCal
+    from pyuvdata.uvcal.calfits import CALFITS
 
     file = existing(path, directory_ok=True)
     start = b"" if file.is_dir() else first_bytes(file)
@@ -94,6 +98,12 @@ def read_uvcal(path: AnyPath) -> Any:
             file_type = "calfits" if is_calfits else None
         if file_type is None:
             raise GencalError(f"{file} holds no calibration solutions: it is not calfits or calh5.")
+        if file_type == "calfits" and not with_lsts:
+            cal = CALFITS()
+            cal.set_lsts_from_time_array = lambda **_: None
+            cal.read_calfits(str(file), run_check=False)
+            del cal.set_lsts_from_time_array
+            return cal
         return UVCal.from_file(
             str(file), file_type=file_type, run_check=False, run_check_acceptability=False
         )
@@ -103,7 +113,7 @@ def _load(source: Any) -> tuple[str, Any]:
     from pyuvdata import UVCal
 
     if isinstance(source, str | PathLike):
-        name, cal = str(source), read_uvcal(source)
+        name, cal = str(source), read_uvcal(source, with_lsts=False)
     elif isinstance(source, UVCal):
         name, cal = "the UVCal object", source
     else:

@@ -1,6 +1,7 @@
 """Raw samples in small blocks, from a UVH5 file or from a `UVData` object."""
 
 from collections.abc import Iterator
+from contextlib import closing
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
@@ -12,28 +13,30 @@ import numpy as np
 
 from hera_gencal.arrays import BoolArray, FloatArray, IntArray
 from hera_gencal.errors import GencalError
+from hera_gencal.io.chunks import Picker, as_slice
 from hera_gencal.io.guard import offline, reading
 
-BLOCK_SAMPLES = 2**20  # small enough to stay near the cache, large enough to hide the calls
-CHANNEL_GAP = 32  # unwanted channels that are cheaper to read than to skip
+BLOCK_SAMPLES = 2**18  # small enough to stay near the cache, large enough to hide the calls
+LARGEST_BLOCK = 2**23  # even if the file's chunks must then be read more than once
 
 
 class Block(NamedTuple):
-    """Part of a file. `flags` and `nsamples` have shape (rows, channels, polarizations).
+    """Some rows of a file. `flags` and `nsamples` have shape (polarizations, rows, channels).
 
-    `parts` has a last axis more, for the real and imaginary parts. `wanted` is the part of the
-    requested rows that is here, and `rows` says where each lies in the block. Requested channel
-    `targets[k]` lies at `channels[k]`, and requested polarization p at `pols[p]`.
+    `parts` has a last axis more, for the real and imaginary parts.
     """
 
     parts: FloatArray
     flags: BoolArray
     nsamples: FloatArray
+
+
+class Piece(NamedTuple):
+    """The `wanted` part of the requested rows, where they lie in the block, and the block."""
+
     wanted: slice
     rows: IntArray
-    targets: IntArray
-    channels: IntArray
-    pols: IntArray
+    block: Block
 
 
 class MemorySource:
@@ -47,25 +50,17 @@ class MemorySource:
         """A `UVData` without data that the caller may change."""
         return self._uvdata.copy(metadata_only=True)
 
-    def blocks(self, rows: IntArray, channels: IntArray, pols: IntArray) -> Iterator[Block]:
-        """Blocks that cover the ascending, distinct `rows` at the given channels."""
+    def blocks(self, rows: IntArray, channels: IntArray, pols: IntArray) -> Iterator[Piece]:
+        """Pieces that cover `rows`. All three indices ascend and are distinct."""
         uvdata = self._uvdata
-        span = slice(channels.min(), channels.max() + 1)
-        step = max(1, BLOCK_SAMPLES // ((span.stop - span.start) * uvdata.Npols))
+        arrays = uvdata.data_array, uvdata.flag_array, uvdata.nsample_array
+        step = max(1, BLOCK_SAMPLES // (len(channels) * len(pols)))
+        columns = as_slice(channels)
         for start in range(0, len(rows), step):
-            wanted = slice(start, min(start + step, len(rows)))
-            vis, flags, nsamples = (
-                array[rows[wanted], span]
-                for array in (uvdata.data_array, uvdata.flag_array, uvdata.nsample_array)
-            )
-            yield Block(
-                *_kernel_types(vis, flags, nsamples),
-                wanted,
-                np.arange(len(vis)),
-                np.arange(len(channels)),
-                channels - span.start,
-                pols,
-            )
+            part = slice(start, min(start + step, len(rows)))
+            which = rows[part] if isinstance(columns, slice) else rows[part, None]
+            picked = (np.stack([array[which, columns, pol] for pol in pols]) for array in arrays)
+            yield Piece(part, np.arange(len(which)), _block(*picked))
 
 
 @dataclass(frozen=True)
@@ -93,85 +88,50 @@ class FileSource:
             return cls(path.absolute(), vis.dtype.itemsize > 8, stored != shape)
 
     def metadata(self) -> Any:
-        """A `UVData` without data that the caller may change."""
+        """A `UVData` without data, fit only to be written."""
         from pyuvdata import UVData
+        from pyuvdata.uvdata import FastUVH5Meta
 
-        with reading(self.path, "UVH5"), offline():
-            return UVData.from_file(
-                str(self.path),
-                file_type="uvh5",
-                read_data=False,
-                run_check=False,
-                run_check_acceptability=False,
-            )
+        uvdata = UVData()
+        with reading(self.path, "UVH5"), offline(), closing(FastUVH5Meta(self.path)) as meta:
+            # pyuvdata would compile a function for seconds to number the baselines. Files do not
+            # store the numbers, so any distinct ones will do.
+            meta.baseline_array = (meta.ant_1_array.astype(np.int64) << 32) + meta.ant_2_array
+            uvdata.read_uvh5(meta, read_data=False, run_check=False, run_check_acceptability=False)
+        return uvdata
 
-    def blocks(self, rows: IntArray, channels: IntArray, pols: IntArray) -> Iterator[Block]:
-        """Blocks that cover the ascending, distinct `rows` at the given channels.
+    def blocks(self, rows: IntArray, channels: IntArray, pols: IntArray) -> Iterator[Piece]:
+        """Pieces that cover `rows`. All three indices ascend and are distinct.
 
-        Blocks end where the file's chunks do, so that no chunk is decompressed twice.
+        Blocks end where the file's chunks do, so that no chunk is read twice.
         """
-        with reading(self.path, "UVH5"), h5py.File(self.path, "r") as file:
-            datasets = [file["Data"][key] for key in ("visdata", "flags", "nsamples")]
-            chunks = [self._in_order(data.chunks) for data in datasets if data.chunks]
-            tall, wide, _ = np.max([(1, 1, 1), *chunks], axis=0)
-            pol_span = self._pol_span(datasets, pols)
-            for targets in _runs(channels, max(CHANNEL_GAP, wide)):
-                span = slice(channels[targets[0]], channels[targets[-1]] + 1)
-                per_row = (span.stop - span.start) * (pol_span.stop - pol_span.start)
-                step = max(1, BLOCK_SAMPLES // per_row)
-                step = step // tall * tall or min(tall, 8 * step)
-                for wanted, selection, local in _row_blocks(rows, step):
-                    arrays = (self._read(data, selection, span, pol_span) for data in datasets)
-                    yield Block(
-                        *_kernel_types(*arrays),
-                        wanted,
-                        local,
-                        targets,
-                        channels[targets] - span.start,
-                        pols - pol_span.start,
-                    )
-
-    def _in_order(self, shape: tuple[int, ...]) -> tuple[int, int, int]:
-        """A stored shape as (rows, channels, polarizations)."""
-        middle, last = shape[-2:]
-        return (shape[0], last, middle) if self.pols_first else (shape[0], middle, last)
-
-    def _pol_span(self, datasets: list[h5py.Dataset], pols: IntArray) -> slice:
-        """The polarizations to read: HDF5 is slow to pick single ones out of a chunk."""
-        vis = datasets[0]
-        depth = 1 if self.pols_first else (vis.chunks or vis.shape)[-1]
-        stop = min(self._in_order(vis.shape)[2], (pols.max() // depth + 1) * depth)
-        return slice(pols.min() // depth * depth, stop)
-
-    def _read(self, dataset: h5py.Dataset, rows: Any, channels: slice, pols: slice) -> FloatArray:
-        window = (0,) * (dataset.ndim - 3)
-        if self.pols_first:
-            return dataset[(rows, *window, pols, channels)].transpose(0, 2, 1)
-        return dataset[(rows, *window, channels, pols)]
+        # Without its cache HDF5 reads only the wanted bytes of an uncompressed chunk.
+        with reading(self.path, "UVH5"), h5py.File(self.path, "r", rdcc_nbytes=0) as file:
+            keys = ("visdata", "flags", "nsamples")
+            pickers = [Picker(file["Data"][key], self.pols_first) for key in keys]
+            tall = max(picker.tall for picker in pickers)
+            per_row = int(channels[-1] - channels[0] + 1) * len(pols)
+            spread = (int(rows[-1] - rows[0]) + 1) // len(rows)
+            step = max(1, BLOCK_SAMPLES // per_row) * min(spread, 32)
+            step = step // tall * tall or max(1, min(tall, LARGEST_BLOCK // per_row))
+            edges = [0, *(np.flatnonzero(np.diff(rows // step)) + 1), len(rows)]
+            for start, stop in pairwise(edges):
+                part = taken = rows[start:stop]
+                if 2 * len(part) > part[-1] - part[0]:  # a few gaps cost less to copy than to skip
+                    taken = np.arange(part[0], part[-1] + 1)
+                picked = (picker.take(taken, channels, pols) for picker in pickers)
+                yield Piece(slice(start, stop), np.searchsorted(taken, part), _block(*picked))
 
 
-def _runs(channels: IntArray, gap: int) -> list[IntArray]:
-    """Positions in `channels`, in the file's order, split wherever more than `gap` are skipped."""
-    order = np.argsort(channels, kind="stable")
-    return np.split(order, np.flatnonzero(np.diff(channels[order]) > gap) + 1)
-
-
-def _row_blocks(rows: IntArray, step: int) -> Iterator[tuple[slice, Any, IntArray]]:
-    """For each stretch of `step` rows: the part of `rows` in it, what to read, and where they land."""
-    edges = [0, *(np.flatnonzero(np.diff(rows // step)) + 1), len(rows)]
-    for start, stop in pairwise(edges):
-        part = rows[start:stop]
-        if 8 * len(part) > part[-1] - part[0]:
-            yield slice(start, stop), slice(part[0], part[-1] + 1), part - part[0]
-        else:
-            yield slice(start, stop), part, np.arange(len(part))
-
-
-def _kernel_types(*arrays: Any) -> tuple[FloatArray, BoolArray, FloatArray]:
+def _block(*arrays: Any) -> Block:
     """Visibilities, flags and sample counts in the few types that the kernel is compiled for."""
     vis, flags, nsamples = arrays
-    part = vis.real.dtype if vis.dtype.kind == "c" else vis.dtype["r"]
-    parts = np.ascontiguousarray(vis).view(part).reshape(*vis.shape, 2)
-    if part not in (np.int32, np.float32, np.float64):
+    if vis.dtype.kind == "c":
+        parts = np.ascontiguousarray(vis).view(vis.real.dtype).reshape(*vis.shape, 2)
+    elif vis.dtype == [("r", "i4"), ("i", "i4")]:
+        parts = vis.view(np.int32).reshape(*vis.shape, 2)
+    else:
+        parts = np.stack([vis["r"], vis["i"]], axis=-1)
+    if parts.dtype not in (np.int32, np.float32, np.float64):
         parts = parts.astype(np.float64)
-    return parts, np.ascontiguousarray(flags, bool), np.ascontiguousarray(nsamples, np.float32)
+    return Block(parts, np.ascontiguousarray(flags, bool), np.ascontiguousarray(nsamples, "f4"))

@@ -2,6 +2,7 @@
 
 import codecs
 import difflib
+import logging
 import re
 import tomllib
 from collections.abc import Collection, Iterable
@@ -10,6 +11,8 @@ from typing import Any
 from hera_gencal.errors import GencalError
 from hera_gencal.io.guard import AnyPath, existing, reading
 from hera_gencal.io.limits import check_size
+
+logger = logging.getLogger(__name__)
 
 # UTF-32's little-endian mark starts with UTF-16's, so it is tried first.
 _MARKS = (
@@ -35,7 +38,10 @@ def read_text(path: AnyPath) -> str:
         text = _decode_around_comments(path, raw, encoding, error)
     if "\0" in text:
         raise GencalError(f"{path} is not a text file.")
-    return re.sub("\r\n?", "\n", _ODD_SPACE.sub(" ", _INVISIBLE.sub("", text)))
+    text = re.sub("\r\n?", "\n", _ODD_SPACE.sub(" ", _INVISIBLE.sub("", text)))
+    if not text.strip():
+        logger.warning("%s is empty.", path)
+    return text
 
 
 def read_toml(path: AnyPath) -> dict[str, Any]:
@@ -53,8 +59,8 @@ def read_yaml(path: AnyPath) -> list[tuple[str, Any]]:
     """
     import yaml
 
-    loader = yaml.BaseLoader(read_text(path).expandtabs(4))
     try:
+        loader = yaml.BaseLoader(read_text(path).expandtabs(4))
         root = loader.get_single_node()
         if root is None:
             return []
@@ -111,9 +117,13 @@ def _decode_around_comments(
     """Accept a legacy code page only where it need not be guessed: in whole comments."""
     if encoding != "utf-8" or b"\0" in raw:
         raise GencalError(f"{path} is not a text file, or is cut short.") from error
-    text = raw.decode("utf-8", errors="replace")
-    for number, line in enumerate(text.splitlines(), 1):
+    lines = [line.decode("utf-8", errors="replace") for line in raw.splitlines()]
+    for k, line in enumerate(lines):
         before, mark, _ = line.partition("\ufffd")
-        if mark and not re.match(r"""(?:[^#"']|"[^"]*"|'[^']*')*#""", before):
-            raise GencalError(f"{path}, line {number}, is not UTF-8; save it as UTF-8.") from error
-    return text
+        if mark:
+            content = re.match(r"""(?:[^#"']|"[^"]*"|'[^']*')*#""", before)
+            if content is None:
+                message = f"{path}, line {k + 1}, is not UTF-8; save it as UTF-8."
+                raise GencalError(message) from error
+            lines[k] = content[0]
+    return "\n".join(lines)

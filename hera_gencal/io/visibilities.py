@@ -189,7 +189,9 @@ def _is_plain_uvh5(path: Path) -> bool:
     with reading(path, "UVH5"), h5py.File(path, "r") as file:
         if "Data/visdata" in file:
             return "Header/flex_spw_polarization_array" not in file
-        kind = "calibration solutions" if "Header/cal_type" in file else "no visibilities"
+        kind = (
+            "calibration solutions; see --cal" if "Header/cal_type" in file else "no visibilities"
+        )
     raise GencalError(f"{path} is not a UVH5 file: it holds {kind}.")
 
 
@@ -199,8 +201,9 @@ def _read_whole(path: Path) -> Any:
 
     with reading(path, "visibilities"), offline():
         start = b"" if path.is_dir() else first_bytes(path)
-        if start.startswith(b"SIMPLE") and "CALTYPE" in fits.getheader(path):
-            raise GencalError(f"{path} holds calibration solutions, not visibilities; see --cal.")
+        if start.startswith(b"SIMPLE") and not (keys := fits.getheader(path)).get("GROUPS"):
+            kind = "calibration solutions; see --cal" if "CALTYPE" in keys else "no visibilities"
+            raise GencalError(f"{path} is not a UVFITS file: it holds {kind}.")
         file_type = {b"SIMP": "uvfits", b"\x89HDF": "uvh5"}.get(start[:4])
         if file_type is None and not path.is_dir():
             raise GencalError(f"{path} is not a visibility file (UVH5, UVFITS, MIRIAD or MS).")
