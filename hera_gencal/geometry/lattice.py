@@ -66,6 +66,8 @@ def find_lattice(positions: FloatArray, tolerance: float = 1.0) -> LatticeFit | 
         reach = min(tolerance, abs(guess.first) / 8)
         trial = _grow(guess, points, reach)
         misses = trial.locate(points)[1]
+        if trial.subdivision > 1 and _crowded(points[misses < reach], abs(trial.first), tolerance):
+            continue
         misses = misses[misses < reach]
         score = (len(misses), trial.area, float(np.sqrt(np.sum(misses**2) / max(len(misses), 1))))
         if _beats(score, best_score):
@@ -88,6 +90,15 @@ def _beats(new: tuple[int, float, float], old: tuple[int, float, float]) -> bool
     if new[0] != old[0]:
         return new[0] > old[0]
     return new[1] > 1.2 * old[1] or (new[1] > 0.8 * old[1] and new[2] < 0.4 * old[2] - 1e-3)
+
+
+def _crowded(points: ComplexArray, pitch: float, tolerance: float) -> bool:
+    """Whether dishes as wide as `pitch` would overlap.
+
+    The sites of a split core also form a plain hexagonal lattice; only this tells them apart.
+    """
+    apart = np.abs(points[:, None] - points[None, :])
+    return bool(np.any((apart > tolerance) & (apart < 0.8 * pitch)))
 
 
 def _spans_plane(indices: IntArray) -> bool:

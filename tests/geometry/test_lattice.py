@@ -95,3 +95,12 @@ def test_antennas_off_the_lattice_are_left_out_even_if_they_share_a_group():
 )
 def test_no_lattice_is_invented(places):
     assert find_lattice(places) is None
+
+
+def test_a_sparse_hexagon_is_not_taken_for_a_split_core_of_wider_dishes():
+    rng = np.random.default_rng(0)
+    for _ in range(40):
+        places = rng.permutation(hexagon(5).positions)[:14]
+        lattice = find_lattice(places).lattice
+        assert (lattice.kind, lattice.subdivision) == ("hexagonal", 1)
+        assert np.linalg.norm(lattice.basis[0]) == pytest.approx(HERA_PITCH)
