@@ -44,7 +44,7 @@ N_SOURCES = 2000
 FAINTEST_JY = 6.0
 BRIGHTEST_JY = 1000.0
 N_WAVES = 300
-MULTIPOLES = (10.0, 150.0)
+MIN_MULTIPOLE, MAX_MULTIPOLE = 10.0, 150.0
 DIFFUSE_SLOPE = -2.4  # of the angular power spectrum
 DIFFUSE_JY_PER_SR = 14000.0  # an rms of 20 K at 150 MHz
 DIFFUSE_INDEX = -0.55
@@ -129,7 +129,7 @@ def diffuse_emission(seed: int, zenith: FloatArray) -> Sky:
     places = np.vstack([places[~near], np.column_stack(fine.healpix_to_xyz(children))])
     areas = 4 * np.pi / np.repeat([coarse.npix, fine.npix], [np.sum(~near), len(children)])
     rng = generator(seed, Stream.SKY, pol=1)
-    multipoles = np.exp(rng.uniform(*np.log(MULTIPOLES), N_WAVES))
+    multipoles = np.exp(rng.uniform(np.log(MIN_MULTIPOLE), np.log(MAX_MULTIPOLE), N_WAVES))
     waves = rng.standard_normal((3, N_WAVES))
     waves *= multipoles / np.linalg.norm(waves, axis=0)
     heights = multipoles ** (1 + DIFFUSE_SLOPE / 2)
@@ -190,8 +190,8 @@ def _visible_sky(seed: int, time: float) -> Sky:
 def _one_time(
     layout: Layout, dishes: Dishes, time: float, freqs: FloatArray, seed: int, cache: Path | None
 ) -> ComplexArray:
-    inputs = (SKY_VERSION, seed, time, freqs, layout.positions, layout.ant1, layout.ant2)
-    numbers = np.concatenate([np.ravel(item) for item in (*inputs, *astuple(dishes))])
+    array = layout.positions, layout.ant1, layout.ant2, *astuple(dishes)
+    numbers = np.concatenate([[SKY_VERSION, seed, time], freqs, *map(np.ravel, array)])
     key = hashlib.sha256(numbers.tobytes()).hexdigest()[:20]
     path = None if cache is None else cache / f"matvis_{key}.npz"
     if path is not None and path.exists():

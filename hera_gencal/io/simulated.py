@@ -193,7 +193,7 @@ def _rows(
         if len(sims) != 2:
             raise GencalError("cross hands need a simulation of each feed")
         for t, f, pol in np.ndindex(len(times), len(freqs), 2):
-            rng = snapshot_generator(0, Stream.NOISE, 2 + pol, times[t], freqs[f])
+            rng = snapshot_generator(0, Stream.NOISE, 2 + pol, float(times[t]), float(freqs[f]))
             first, second = sims[pol].antenna_noise[:, t, f], sims[1 - pol].antenna_noise[:, t, f]
             sigma = np.sqrt(first[low] * second[high]) * (low != high)
             planes[2 + pol, :, t, f] = sigma * complex_normal(rng, len(row))

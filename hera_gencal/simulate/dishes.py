@@ -24,7 +24,7 @@ from hera_gencal.simulate.observation import (
 
 HERA_LATITUDE = np.radians(-30.7215)
 HERA_LONGITUDE = np.radians(21.4283)
-FLUX_RANGE = (1.0, 100.0)
+FAINTEST, BRIGHTEST = 1.0, 100.0
 SPECTRAL_INDEX = -0.8
 AIRY_STEPS_PER_UNIT = 512
 
@@ -66,7 +66,7 @@ def simulate_dishes(
     dishes = draw_dishes(layout.n_antennas, errors, seed, pol)
     rng = generator(seed, Stream.SKY)
     ra, dec = rng.uniform(0, 2 * np.pi, n_sources), np.arcsin(rng.uniform(-1, 1, n_sources))
-    flux = np.exp(rng.uniform(*np.log(FLUX_RANGE), n_sources))
+    flux = np.exp(rng.uniform(np.log(FAINTEST), np.log(BRIGHTEST), n_sources))
     spectrum = (freqs / REFERENCE_FREQ) ** SPECTRAL_INDEX
     vis = np.empty((layout.n_baselines, len(times), len(freqs)), dtype)
     for t, time in enumerate(times):

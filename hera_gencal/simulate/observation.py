@@ -154,7 +154,7 @@ def observe(
     noise = np.zeros((len(times), len(freqs), layout.n_baselines), truth.vis.dtype)
     if np.isfinite(snr):
         for t, f in np.ndindex(len(times), len(freqs)):
-            rng = snapshot_generator(seed, Stream.NOISE, pol, times[t], freqs[f])
+            rng = snapshot_generator(seed, Stream.NOISE, pol, float(times[t]), float(freqs[f]))
             noise[t, f] = complex_normal(rng, layout.n_baselines)
     vis = np.ascontiguousarray(truth.vis + np.sqrt(variance) * noise.transpose(2, 0, 1))
     return Simulation(layout, times, Snapshots(vis, 1 / variance, freqs), power * sigma, truth)
