@@ -1,6 +1,9 @@
 """`hera-gencal run`: flags and a TOML file in, one `Settings` out."""
 
 import argparse
+import gc
+import importlib
+import sys
 from collections.abc import Collection
 from dataclasses import fields
 from pathlib import Path
@@ -49,12 +52,25 @@ def settings_from(args: argparse.Namespace) -> Settings:
 
 def run(args: argparse.Namespace) -> None:
     """Calibrate the files."""
+    settings = settings_from(args)
+    load_libraries()
     from hera_gencal.cli.progress import progress_display
     from hera_gencal.pipeline.run import run_files
 
-    settings = settings_from(args)
     with progress_display(settings.verbose) as progress:
         run_files(args.data, settings, progress)
+
+
+def load_libraries() -> None:
+    """Import the slow libraries, and spare their objects every garbage collection from now on."""
+    if "pyuvdata" not in sys.modules:
+        gc.disable()
+        try:
+            for name in ("hera_gencal.pipeline.run", "pyuvdata"):
+                importlib.import_module(name)
+        finally:
+            gc.freeze()
+            gc.enable()
 
 
 def _read_config(path: Path) -> dict[str, Any]:

@@ -18,6 +18,7 @@ from hera_gencal.solver.gains import solve_gains, solve_sky
 
 GOOD_CHISQ = 2.0  # HERA reads a lower chi-squared per degree of freedom as good
 UNEXPLAINED = 0.25  # beams explain an antenna if they leave less than this of redcal's excess
+WORST_SHARE = 0.5
 MAD_PER_SIGMA = 0.6745
 
 
@@ -109,18 +110,21 @@ def drop_outliers(
     wrong with it: a mispointed dish is what we came to measure. Zeroes weights in `data`.
     """
     modelled = modelled_channels(beams, data.freqs)
-    for _ in range(settings.max_rerun - 1):
+    for rounds_left in reversed(range(settings.max_rerun - 1)):
         screen.apply(data, layout)
         if not screen.active.any():
             break
         plain = _antenna_chisq(data, layout, start, None, threads)
-        bad = _stands_out(_medians(plain), settings.ant_z_thresh)
+        chisq = _medians(plain)
+        bad = _stands_out(chisq, settings.ant_z_thresh)
         if bad.any() and modelled.any():
             left = _medians(_antenna_chisq(data, layout, start, beams, threads)[:, :, modelled])
             excess = _medians(plain[:, :, modelled]) - 1
             bad &= _stands_out(left, settings.ant_z_thresh) & (left - 1 > UNEXPLAINED * excess)
         if not bad.any():
             break
+        if rounds_left:  # a faulty antenna raises its partners' chi-squared: retry them without it
+            bad &= chisq >= WORST_SHARE * chisq[bad].max()
         usable = data.weights.max(axis=(1, 2)) > 0
         screen = screen.drop(bad, Status.OUTLIER)
         screen = _drop_unsolvable(screen, usable, layout, settings.max_dims)
@@ -129,10 +133,9 @@ def drop_outliers(
 
 def modelled_channels(beams: PolarizationBeams | None, freqs: FloatArray) -> BoolArray:
     """The channels at which `beams` hold more than redcal."""
-    inside = np.zeros(len(freqs), bool)
-    for band in beams.bands if beams else ():
-        inside |= (band.label != "redcal") & (band.low <= freqs) & (freqs <= band.high)
-    return inside
+    if beams is None:
+        return np.zeros(len(freqs), bool)
+    return np.array([band.label != "redcal" for band in beams.bands])[beams.band_index(freqs)]
 
 
 def has_model(beams: PolarizationBeams) -> bool:
