@@ -2,6 +2,7 @@
 
 import glob
 import os
+import re
 import secrets
 import signal
 import threading
@@ -90,10 +91,17 @@ def staged_outputs() -> Iterator[Staging]:
         yield staging
         staging.commit()
     except OSError as error:
-        reason = os.strerror(error.errno) if error.errno else " ".join(str(error).split())
-        raise GencalError(f"Cannot write {staging.describe()}: {reason}.") from error
+        raise GencalError(f"Cannot write {staging.describe()}: {_reason(error)}.") from error
     finally:
         staging.discard()
+
+
+def _reason(error: OSError) -> str:
+    """Why a write failed. astropy and numpy keep no error number, only their own words."""
+    if error.errno:
+        return os.strerror(error.errno)
+    text = re.sub(r"\[Errno \d+\] ", "", " ".join(str(error).split()))
+    return "the disk is full, or a quota is reached" if "requested and" in text else text
 
 
 def _identity(path: Path) -> tuple[int, int] | None:

@@ -1,7 +1,9 @@
 """Gains out: a `UVCal`, written as calfits or calh5."""
 
+import logging
 import re
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,7 +12,10 @@ import numpy as np
 from hera_gencal.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from hera_gencal.io.cadence import SAME_TIME
 from hera_gencal.io.guard import AnyPath, offline
+from hera_gencal.io.hdf5 import write_through_memory
 from hera_gencal.io.visibilities import Observation
+
+logger = logging.getLogger(__name__)
 
 SAME_FREQUENCY = 1e-3  # Hz, pyuvdata's tolerance
 FITS_NAME_LENGTH = 8
@@ -30,9 +35,11 @@ class PolarizationGains(NamedTuple):
 
 def calfits_obstacle(observation: Observation) -> str | None:
     """Why calfits cannot hold gains for this observation, or None if it can."""
+    if np.ptp(observation.samples.header.windows) > 0:
+        return "it has several spectral windows"
     if _unevenness(observation.times) > 0.9 * SAME_TIME:
         return "its times are not evenly spaced"
-    if _unevenness(observation.freqs) > 0.9 * SAME_FREQUENCY:
+    if _unevenness(observation.samples.header.freqs) > 0.9 * SAME_FREQUENCY:
         return "its channels are not evenly spaced"
     if np.ptp(observation.channel_widths) > SAME_FREQUENCY:
         return "its channels differ in width"
@@ -58,22 +65,26 @@ def build_uvcal(
 ) -> Any:
     """A `UVCal` for every antenna with data; `solutions` cover the numbers in `antennas`.
 
-    Whatever is unsolved, or not among `antennas`, is 1 and flagged.
+    Whatever is unsolved, or not among `antennas`, is 1 and flagged. Channels are stored in the
+    data's own order, because pyuvdata and hera_cal apply gains by position.
     """
+    _warn_of_unordered_times(observation)
     pols = sorted(solutions, key=lambda pol: -observation.pol_numbers[pol])
     cal = _empty_uvcal(observation, pols)
     cal.history = plain_history(history) + cal.pyuvdata_version_str
     cal.gain_scale, cal.pol_convention = gain_scale, pol_convention
+    order = observation.samples.channel_order
     present = np.isin(antennas, observation.antennas)
     rows = np.searchsorted(observation.antennas, np.asarray(antennas)[present])
     for column, pol in enumerate(pols):
         gains, solved, antenna_chisq, chisq = solutions[pol]
         solved = solved & np.isfinite(gains) & (gains != 0)
         quality = np.where(solved & np.isfinite(antenna_chisq), antenna_chisq, 0)
-        cal.gain_array[rows, :, :, column] = np.where(solved, gains, 1)[present].swapaxes(1, 2)
-        cal.flag_array[rows, :, :, column] = ~solved[present].swapaxes(1, 2)
-        cal.quality_array[rows, :, :, column] = quality[present].swapaxes(1, 2)
-        cal.total_quality_array[:, :, column] = np.where(np.isfinite(chisq), chisq, 0).T
+        where = rows[:, None], order, slice(None), column
+        cal.gain_array[where] = np.where(solved, gains, 1)[present].swapaxes(1, 2)
+        cal.flag_array[where] = ~solved[present].swapaxes(1, 2)
+        cal.quality_array[where] = quality[present].swapaxes(1, 2)
+        cal.total_quality_array[order, :, column] = np.where(np.isfinite(chisq), chisq, 0).T
     return cal
 
 
@@ -84,12 +95,14 @@ def write_calibration(cal: Any, path: AnyPath, *, calh5: bool = False) -> None:
     Path(path).unlink(missing_ok=True)
     with offline():
         if calh5:
-            cal.write_calh5(str(path), run_check=False)
+            write_through_memory(path, partial(cal.write_calh5, run_check=False))
             return
         cal.write_calfits(str(path), run_check=False)
         # pyuvdata steps by the integration time or by a rounded first difference, either of which
-        # can drift from the data's times by more than `uvcalibrate` allows.
+        # can drift from the data's times by more than `uvcalibrate` allows. It also numbers the
+        # window 0, and `uvcalibrate` wants the data's number.
         with fits.open(path, mode="update") as hdus:
+            hdus[0].header["CRVAL5"] = hdus["TOTQLTY"].header["CRVAL4"] = int(cal.spw_array[0]) + 1
             for number, axis in ((3, cal.time_array), (4, cal.freq_array)):
                 if len(axis) > 1:
                     step = (axis[-1] - axis[0]) / (len(axis) - 1)
@@ -116,18 +129,13 @@ def output_telescope(observation: Observation) -> Any:
     return telescope
 
 
-def set_frequency_axis(target: Any, observation: Observation) -> None:
-    """Give a `UVCal` or `UVData` the observation's channels, ascending.
-
-    Windows that join into one even axis become one window; others are kept apart.
-    """
-    windows = observation.samples.header.windows[observation.samples.channel_order]
-    interleaved = np.count_nonzero(np.diff(windows)) >= len(np.unique(windows))
-    if interleaved or _unevenness(observation.freqs) <= SAME_FREQUENCY:
-        windows = np.zeros(len(windows), int)
-    target.freq_array, target.Nfreqs = observation.freqs.copy(), len(observation.freqs)
-    target.channel_width = observation.channel_widths.copy()
-    target.flex_spw_id_array = windows
+def set_frequency_axis(
+    target: Any, freqs: FloatArray, widths: FloatArray, windows: IntArray
+) -> None:
+    """Give a `UVCal` or `UVData` these channels."""
+    target.freq_array, target.Nfreqs = freqs.copy(), len(freqs)
+    target.channel_width = widths.copy()
+    target.flex_spw_id_array = windows.copy()
     target.spw_array = np.array(list(dict.fromkeys(windows.tolist())))
     target.Nspws = len(target.spw_array)
 
@@ -143,7 +151,8 @@ def _empty_uvcal(observation: Observation, pols: list[str]) -> Any:
     cal._set_redundant()
     cal._set_wide_band(False)
     cal.gain_convention = "divide"
-    set_frequency_axis(cal, observation)
+    header = observation.samples.header
+    set_frequency_axis(cal, header.freqs, header.widths, header.windows)
     cal.time_array, cal.Ntimes = observation.times.copy(), len(observation.times)
     cal.lst_array = observation.lsts.copy()
     cal.integration_time = observation.integration_times.copy()
@@ -153,6 +162,16 @@ def _empty_uvcal(observation: Observation, pols: list[str]) -> Any:
     cal.gain_array, cal.flag_array = np.ones(shape, complex), np.ones(shape, bool)
     cal.quality_array, cal.total_quality_array = np.zeros(shape), np.zeros(shape[1:])
     return cal
+
+
+def _warn_of_unordered_times(observation: Observation) -> None:
+    rows = observation.samples.grid.rows[:, :, 0]
+    if ((rows[:, 1:] < rows[:, :-1]) & (rows[:, 1:] >= 0)).any():
+        logger.warning(
+            "The rows of %s are not in time order. pyuvdata applies gains by position, so sort "
+            "the data with UVData.reorder_blts before uvcalibrate.",
+            observation.name,
+        )
 
 
 def _unevenness(axis: FloatArray) -> float:

@@ -20,6 +20,7 @@ from hera_gencal.models.fiducial import GRID_SIZE, Fiducial
 MAX_FREQUENCIES = 5
 SKY_POINTS = 129  # across the sky; apertures up to 64 wavelengths wide do not alias
 HALF_WIDTH_PER_DIAMETER = 0.75
+MAX_SPILL = 0.3  # of the aperture, well outside the rim; an even fill of the grid has 0.44
 
 
 def read_fiducial(beam: Any, pol: str, freqs: FloatArray, diameter: float) -> Fiducial:
@@ -32,11 +33,15 @@ def read_fiducial(beam: Any, pol: str, freqs: FloatArray, diameter: float) -> Fi
     axis = np.linspace(-half_width, half_width, GRID_SIZE)
     with reading(beam if isinstance(beam, str | PathLike) else "The beam", "a beam"), offline():
         source, model = _load(beam, diameter)
+        model = _smooth_healpix(model) if _is_healpix(model) else model
         nodes = _frequencies(source, model, np.asarray(freqs, float))
         aperture = np.array([_aperture(source, model, pol, freq, axis) for freq in nodes])
     total = aperture.sum(axis=(1, 2), keepdims=True)
     if not (np.isfinite(aperture).all() and (total > 0).all()):
         raise GencalError(f"{source} has no {pol} response at the zenith, or is not finite.")
+    outside = np.hypot(axis[:, None], axis) > 0.65 * diameter
+    if np.abs(aperture[:, outside]).sum() > MAX_SPILL * np.abs(aperture).sum():
+        raise GencalError(f"{source} is not the {pol} beam of a dish about {diameter:g} m wide.")
     return Fiducial(diameter, half_width, nodes, aperture / total, source)
 
 
@@ -63,6 +68,35 @@ def _load(beam: Any, diameter: float) -> tuple[str, Any]:
             "gaussian:14, with the diameter in metres."
         )
     return f"{spec[1]}:{float(size):g}", kinds[spec[1]](diameter=float(size))
+
+
+def _is_healpix(beam: Any) -> bool:
+    return getattr(beam, "pixel_coordinate_system", None) == "healpix"
+
+
+def _smooth_healpix(beam: Any) -> Any:
+    """A copy that can be interpolated: the whole sky, and a field in (east, north) components.
+
+    No pixel lies on the zenith, and azimuthal components cancel between those around it.
+    """
+    from astropy_healpix import HEALPix
+
+    grid = HEALPix(beam.nside, order=beam.ordering)
+    data = beam.data_array
+    if beam.beam_type == "efield":
+        data = _ludwig(data, grid.healpix_to_lonlat(beam.pixel_array)[0].rad)
+    whole = beam.copy()
+    whole.pixel_array, whole.Npixels = np.arange(grid.npix), grid.npix
+    whole.data_array = np.zeros((*data.shape[:-1], grid.npix), data.dtype)
+    whole.data_array[..., beam.pixel_array] = data
+    return whole
+
+
+def _ludwig(field: ComplexArray, azimuth: FloatArray) -> ComplexArray:
+    """Components along azimuth and zenith angle as Ludwig's third pair, smooth at the zenith."""
+    along, down = field[:2]
+    cos, sin = np.cos(azimuth), np.sin(azimuth)
+    return np.array([down * cos - along * sin, down * sin + along * cos])
 
 
 def _frequencies(source: str, beam: Any, freqs: FloatArray) -> FloatArray:
@@ -114,11 +148,8 @@ def _voltage(
     response = response[:, _column(source, beam, pol), 0]
     if getattr(beam, "beam_type", "efield") == "power":
         return _signed_root(np.abs(response[0]), zenith_angle)
-    # Components along azimuth and zenith angle become Ludwig's third (east, north) pair, which is
-    # continuous through the zenith. The co-polar part is that along the field there.
-    along, down = response[:2]
-    cos, sin = np.cos(azimuth), np.sin(azimuth)
-    field = np.array([down * cos - along * sin, down * sin + along * cos])
+    # The co-polar part is that along the field at the zenith.
+    field = response if _is_healpix(beam) else _ludwig(response, azimuth)
     return field[:, zenith_angle.argmin()].conj() @ field
 
 

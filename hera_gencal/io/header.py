@@ -103,6 +103,15 @@ def check_header(name: str, header: Header) -> None:
             f"{name} has an inconsistent header: {len(header.ant1)} baselines are listed "
             f"against {len(header.times)} times."
         )
+    for what, values, count in (
+        ("channel widths", header.widths, len(header.freqs)),
+        ("window numbers", header.windows, len(header.freqs)),
+        ("sidereal times", header.lsts, len(header.times)),
+    ):
+        if values is not None and len(values) != count:
+            raise GencalError(
+                f"{name} has an inconsistent header: {len(values)} {what} in place of {count}."
+            )
     for what, values in (
         ("times", header.times),
         ("integration times", header.durations),

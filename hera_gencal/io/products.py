@@ -169,12 +169,15 @@ def _set_pols(metadata: Any, observation: Observation, pols: Sequence[str]) -> l
 
 
 def _drift_metadata(observation: Observation, pairs: IntArray) -> Any:
-    """An unprojected `UVData` header for `pairs` at every time, without `UVData.new`'s astrometry."""
+    """An unprojected header for `pairs` at every time, without `UVData.new`'s astrometry."""
     from pyuvdata import UVData
 
     uvdata, n_times = UVData(), len(observation.times)
     uvdata.telescope = output_telescope(observation)
-    set_frequency_axis(uvdata, observation)
+    windows = observation.samples.header.windows[observation.samples.channel_order]
+    if np.count_nonzero(np.diff(windows)) >= len(np.unique(windows)):  # sorting interleaved them
+        windows = np.zeros_like(windows)
+    set_frequency_axis(uvdata, observation.freqs, observation.channel_widths, windows)
     uvdata.Nbls, uvdata.Ntimes, uvdata.Nblts = len(pairs), n_times, len(pairs) * n_times
     uvdata.Nants_data = len(np.unique(pairs))
     uvdata.ant_1_array, uvdata.ant_2_array = np.tile(pairs.T, n_times)

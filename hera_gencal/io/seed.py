@@ -9,7 +9,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from hera_gencal.arrays import BoolArray, ComplexArray, IntArray
+from hera_gencal.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from hera_gencal.errors import GencalError
 from hera_gencal.io import feeds
 from hera_gencal.io.cadence import DAY, nearest
@@ -53,7 +53,7 @@ def read_seed(
     shape = (len(antennas), n_times, len(observation.freqs))
     gains = {pol: np.ones(shape, complex) for pol in pols}
     flags = {pol: np.ones(shape, bool) for pol in pols}
-    covered = {pol: np.zeros(n_times, bool) for pol in pols}
+    distance = {pol: np.full(n_times, np.inf) for pol in pols}  # days to the solution in use
     names, held, conventions = [], set(), set()
     for source in sources:
         name, cal = _load(source)
@@ -61,17 +61,19 @@ def read_seed(
         rows = _match_antennas(name, cal, observation, antennas)
         channels = _match_channels(name, cal, observation)
         times = np.zeros(1, int) if any_time else _match_times(cal, observation)
+        away = np.zeros(1) if any_time else np.abs(_time_spans(cal)[0][times] - observation.times)
         for pol, column in _match_pols(name, cal, observation).items():
             held.add(pol)
             if pol not in pols or not (times >= 0).any():
                 continue
-            new = (times >= 0) & ~covered[pol]
+            new = (times >= 0) & (away < distance[pol])
             values, bad = _gains(cal, column, rows, channels, observation)
             if any_time:
                 values, bad = _time_mean(values, bad)
             gains[pol][:, new], flags[pol][:, new] = values[:, times[new]], bad[:, times[new]]
-            covered[pol] |= new
+            distance[pol][new] = away[new]
             conventions.add((cal.gain_scale, cal.pol_convention))
+    covered = {pol: np.isfinite(days) for pol, days in distance.items()}
     _check_cover(", ".join(names[:3]), observation, covered, held)
     if len(conventions) > 1:
         raise GencalError(f"{', '.join(names)} differ in gain_scale or pol_convention.")
@@ -94,8 +96,13 @@ def read_uvcal(path: AnyPath, *, with_lsts: bool = True) -> Any:
             with h5py.File(file, "r") as opened:
                 file_type = "calh5" if "Header/cal_type" in opened else None
         else:
-            is_calfits = start.startswith(b"SIMPLE") and "CALTYPE" in fits.getheader(file)
-            file_type = "calfits" if is_calfits else None
+            keys = fits.getheader(file) if start.startswith(b"SIMPLE") else {}
+            file_type = "calfits" if "CALTYPE" in keys else None
+            unoriented = file_type and "XORIENT" not in keys
+            if unoriented and "POLTYA" not in fits.getdata(file, "ANTENNAS").names:
+                raise GencalError(
+                    f"{file} does not say where its x feeds point; set XORIENT in its header."
+                )
         if file_type is None:
             raise GencalError(f"{file} holds no calibration solutions: it is not calfits or calh5.")
         if file_type == "calfits" and not with_lsts:
@@ -169,10 +176,7 @@ def _match_times(cal: Any, observation: Observation) -> IntArray:
     lies within it.
     """
     times, half = observation.times, observation.integration_times / (2 * DAY)
-    if cal.time_array is None:
-        centres, reach = cal.time_range.mean(axis=1), np.ptp(cal.time_range, axis=1) / 2
-    else:
-        centres, reach = cal.time_array, cal.integration_time / (2 * DAY)
+    centres, reach = _time_spans(cal)
     if len(centres) == 1:
         inside = times[0] - half[0] <= centres[0] <= times[-1] + half[-1]
         if inside or (np.abs(times - centres[0]) <= reach[0]).any():
@@ -180,6 +184,13 @@ def _match_times(cal: Any, observation: Observation) -> IntArray:
     order = np.argsort(centres)
     index = order[nearest(centres[order], times)]
     return np.where(np.abs(centres[index] - times) <= np.maximum(reach[index], half), index, -1)
+
+
+def _time_spans(cal: Any) -> tuple[FloatArray, FloatArray]:
+    """The middle of each solution as a JD, and its half length in days."""
+    if cal.time_array is None:
+        return cal.time_range.mean(axis=1), np.ptp(cal.time_range, axis=1) / 2
+    return cal.time_array, cal.integration_time / (2 * DAY)
 
 
 def _match_pols(name: str, cal: Any, observation: Observation) -> dict[str, int]:

@@ -1,8 +1,6 @@
 """A UVH5 file that is filled piece by piece, so that it never has to fit in memory."""
 
-import re
 from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +9,7 @@ import numpy as np
 
 from hera_gencal.arrays import ComplexArray, FloatArray, IntArray
 from hera_gencal.io.guard import AnyPath, offline
+from hera_gencal.io.hdf5 import write_through_memory, writing_hdf5
 
 CHUNK_ROWS = 2048
 CHUNK_CHANNELS = 16  # the solver's block, on which pieces start
@@ -22,12 +21,11 @@ class PiecewiseFile:
     def __init__(self, path: AnyPath, metadata: Any, dtype: type) -> None:
         """Create the file with the header of `metadata`, a `UVData` without data."""
         self._path = Path(path)
-        self._path.unlink(missing_ok=True)
-        with _failures_as_os_errors(), offline():
-            metadata.initialize_uvh5_file(str(path))
+        with offline():
+            write_through_memory(path, metadata.initialize_uvh5_file)
         shape = (metadata.Nblts, metadata.Nfreqs, metadata.Npols)
         chunks = (min(shape[0], CHUNK_ROWS), min(shape[1], CHUNK_CHANNELS), 1)
-        with self._open() as file:
+        with writing_hdf5(self._path, "r+") as file:
             del file["Data"]
             data = file.create_group("Data")
             data.create_dataset("visdata", shape, dtype, chunks=chunks)
@@ -47,19 +45,13 @@ class PiecewiseFile:
         `vis` and `nsamples` have shape (n_rows, n_channels). A sample that is not finite, or
         whose `nsamples` is 0, is flagged.
         """
-        with self._open() as file:
+        with writing_hdf5(self._path, "r+") as file:
             datasets = [file["Data"][key] for key in ("visdata", "nsamples", "flags")]
             for rows, vis, nsamples in pieces:
                 good = np.isfinite(vis) & np.isfinite(nsamples) & (nsamples > 0)
                 arrays = np.where(good, vis, 0), np.where(good, nsamples, 0), ~good
                 for dataset, values in zip(datasets, arrays, strict=True):
                     _store(dataset, rows, channels, column, values.astype(dataset.dtype))
-
-    @contextmanager
-    def _open(self) -> Iterator[h5py.File]:
-        # Without a chunk cache a full disk fails the write itself, not some later clean-up.
-        with _failures_as_os_errors(), h5py.File(self._path, "r+", rdcc_nbytes=0) as file:
-            yield file
 
 
 def row_blocks(rows: IntArray) -> list[IntArray]:
@@ -80,13 +72,3 @@ def _store(
         merged[np.ix_(rows - rows[0], channels - low)] = values
         values = merged
     dataset[box] = values
-
-
-@contextmanager
-def _failures_as_os_errors() -> Iterator[None]:
-    """h5py reports a full disk as a RuntimeError when it meets it while closing the file."""
-    try:
-        yield
-    except RuntimeError as error:
-        number = re.search(r"errno = (\d+)", str(error))
-        raise OSError(int(number[1]) if number else None, str(error)) from error

@@ -18,6 +18,7 @@ from hera_gencal.io.cadence import build_grid, nearest
 from hera_gencal.io.gather import Samples
 from hera_gencal.io.guard import existing, first_bytes, offline, reading
 from hera_gencal.io.header import Header, check_header, header_of_uvdata, header_of_uvh5
+from hera_gencal.io.miriad import check_miriad, is_miriad
 from hera_gencal.io.noise import NoiseModel
 from hera_gencal.io.sources import FileSource, MemorySource
 
@@ -205,7 +206,9 @@ def _read_whole(path: Path) -> Any:
             kind = "calibration solutions; see --cal" if "CALTYPE" in keys else "no visibilities"
             raise GencalError(f"{path} is not a UVFITS file: it holds {kind}.")
         file_type = {b"SIMP": "uvfits", b"\x89HDF": "uvh5"}.get(start[:4])
-        if file_type is None and not path.is_dir():
+        if is_miriad(path):
+            check_miriad(path)
+        elif file_type is None and not any((path / n).exists() for n in ("OBSERVATION", "in_read")):
             raise GencalError(f"{path} is not a visibility file (UVH5, UVFITS, MIRIAD or MS).")
         return UVData.from_file(
             str(path), file_type=file_type, run_check=False, run_check_acceptability=False
