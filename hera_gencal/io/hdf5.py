@@ -17,11 +17,11 @@ from hera_gencal.io.guard import AnyPath
 
 
 @contextmanager
-def writing_hdf5(path: AnyPath, mode: str = "w") -> Iterator[h5py.File]:
-    """Like `h5py.File(path, mode)`, for the modes "w" and "r+"."""
+def writing_hdf5(path: AnyPath, mode: str = "w", **options: Any) -> Iterator[h5py.File]:
+    """Like `h5py.File(path, mode, **options)`, for the modes "w" and "r+"."""
     with _PatientFile(path, {"w": "w+", "r+": "r+"}[mode]) as stream:
         try:
-            with h5py.File(stream, mode, rdcc_nbytes=0) as file:
+            with h5py.File(stream, mode, rdcc_nbytes=0, **options) as file:
                 yield file
         finally:
             if stream.failure is not None:

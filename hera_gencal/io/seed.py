@@ -6,14 +6,13 @@ from dataclasses import dataclass
 from os import PathLike
 from typing import Any
 
-import h5py
 import numpy as np
 
 from hera_gencal.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from hera_gencal.errors import GencalError
 from hera_gencal.io import feeds
 from hera_gencal.io.cadence import DAY, nearest
-from hera_gencal.io.guard import AnyPath, existing, first_bytes, offline, reading
+from hera_gencal.io.loading import read_uvcal
 from hera_gencal.io.visibilities import Observation
 
 logger = logging.getLogger(__name__)
@@ -78,42 +77,6 @@ def read_seed(
     if len(conventions) > 1:
         raise GencalError(f"{', '.join(names)} differ in gain_scale or pol_convention.")
     return Seed(gains, flags, *conventions.pop())
-
-
-def read_uvcal(path: AnyPath, *, with_lsts: bool = True) -> Any:
-    """A calfits or calh5 file as a `UVCal`, known by its content and not by its name.
-
-    calfits stores no sidereal times, and pyuvdata takes a second to load the tables for them.
-    """
-    from astropy.io import fits
-    from pyuvdata import UVCal
-    from pyuvdata.uvcal.calfits import CALFITS
-
-    file = existing(path, directory_ok=True)
-    start = b"" if file.is_dir() else first_bytes(file)
-    with reading(file, "calfits or calh5"), offline():
-        if start.startswith(b"\x89HDF"):
-            with h5py.File(file, "r") as opened:
-                file_type = "calh5" if "Header/cal_type" in opened else None
-        else:
-            keys = fits.getheader(file) if start.startswith(b"SIMPLE") else {}
-            file_type = "calfits" if "CALTYPE" in keys else None
-            unoriented = file_type and "XORIENT" not in keys
-            if unoriented and "POLTYA" not in fits.getdata(file, "ANTENNAS").names:
-                raise GencalError(
-                    f"{file} does not say where its x feeds point; set XORIENT in its header."
-                )
-        if file_type is None:
-            raise GencalError(f"{file} holds no calibration solutions: it is not calfits or calh5.")
-        if file_type == "calfits" and not with_lsts:
-            cal = CALFITS()
-            cal.set_lsts_from_time_array = lambda **_: None
-            cal.read_calfits(str(file), run_check=False)
-            del cal.set_lsts_from_time_array
-            return cal
-        return UVCal.from_file(
-            str(file), file_type=file_type, run_check=False, run_check_acceptability=False
-        )
 
 
 def _load(source: Any) -> tuple[str, Any]:

@@ -7,7 +7,6 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, TypeAlias
 
-import h5py
 import numpy as np
 
 from hera_gencal.arrays import FloatArray, IntArray, Snapshots
@@ -16,9 +15,9 @@ from hera_gencal.geometry.layout import Layout
 from hera_gencal.io import feeds
 from hera_gencal.io.cadence import build_grid, nearest
 from hera_gencal.io.gather import Samples
-from hera_gencal.io.guard import existing, first_bytes, offline, reading
+from hera_gencal.io.guard import existing, offline, reading
 from hera_gencal.io.header import Header, check_header, header_of_uvdata, header_of_uvh5
-from hera_gencal.io.miriad import check_miriad, is_miriad
+from hera_gencal.io.loading import is_plain_uvh5, read_uvdata
 from hera_gencal.io.noise import NoiseModel
 from hera_gencal.io.sources import FileSource, MemorySource
 
@@ -158,8 +157,8 @@ def open_visibilities(
     if not isinstance(data, str | PathLike):
         return _open_uvdata(None, data, upsample)
     path = existing(data, directory_ok=True)
-    if not _is_plain_uvh5(path):
-        return _open_uvdata(path, _read_whole(path), upsample)
+    if not is_plain_uvh5(path):
+        return _open_uvdata(path, read_uvdata(path), upsample)
     with reading(path, "UVH5"), offline():
         header = header_of_uvh5(path)
         check_header(str(path), header)
@@ -181,38 +180,6 @@ def _open_uvdata(path: Path | None, uvdata: Any, upsample: bool) -> Observation:
         header = header_of_uvdata(uvdata)
         check_header(str(path or "The UVData object"), header)
         return Observation(path, header, MemorySource(uvdata), upsample)
-
-
-def _is_plain_uvh5(path: Path) -> bool:
-    """Whether the chunked reader can take the file, whatever its name ends in."""
-    if path.is_dir() or not first_bytes(path).startswith(b"\x89HDF"):
-        return False
-    with reading(path, "UVH5"), h5py.File(path, "r") as file:
-        if "Data/visdata" in file:
-            return "Header/flex_spw_polarization_array" not in file
-        kind = (
-            "calibration solutions; see --cal" if "Header/cal_type" in file else "no visibilities"
-        )
-    raise GencalError(f"{path} is not a UVH5 file: it holds {kind}.")
-
-
-def _read_whole(path: Path) -> Any:
-    from astropy.io import fits
-    from pyuvdata import UVData
-
-    with reading(path, "visibilities"), offline():
-        start = b"" if path.is_dir() else first_bytes(path)
-        if start.startswith(b"SIMPLE") and not (keys := fits.getheader(path)).get("GROUPS"):
-            kind = "calibration solutions; see --cal" if "CALTYPE" in keys else "no visibilities"
-            raise GencalError(f"{path} is not a UVFITS file: it holds {kind}.")
-        file_type = {b"SIMP": "uvfits", b"\x89HDF": "uvh5"}.get(start[:4])
-        if is_miriad(path):
-            check_miriad(path)
-        elif file_type is None and not any((path / n).exists() for n in ("OBSERVATION", "in_read")):
-            raise GencalError(f"{path} is not a visibility file (UVH5, UVFITS, MIRIAD or MS).")
-        return UVData.from_file(
-            str(path), file_type=file_type, run_check=False, run_check_acceptability=False
-        )
 
 
 def _parallel_columns(name: str, header: Header, orientation: str | None) -> dict[str, int]:

@@ -7,7 +7,8 @@ from pyuvdata import UVCal
 
 from hera_gencal.errors import GencalError
 from hera_gencal.io.guard import offline
-from hera_gencal.io.seed import read_seed, read_uvcal
+from hera_gencal.io.loading import read_uvcal
+from hera_gencal.io.seed import read_seed
 from hera_gencal.io.visibilities import open_visibilities
 from tests.io.small_files import HERA_DATA, mixed_layout, read_all, read_back, waterfalls
 

@@ -8,7 +8,7 @@ import pytest
 
 from hera_gencal.errors import GencalError
 from hera_gencal.io.limits import LIMITS
-from hera_gencal.io.seed import read_uvcal
+from hera_gencal.io.loading import read_uvcal
 from hera_gencal.io.text import read_text
 from hera_gencal.io.visibilities import open_visibilities
 from tests.io.small_files import HERA_DATA, make_uvdata, read_all, write
