@@ -1,1 +1,1 @@
-"""Beam models: each supplies a cell map, fiducial coefficients and priors."""
+"""Beam models. A new one is a `BeamModel` in a file of its own, listed in `catalogue`."""

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hera_gencal.arrays import FloatArray
+from hera_gencal.arrays import ComplexArray, FloatArray
 
 GRID_SIZE = 41
 TAPER_PER_RADIUS = 0.125  # the paper's 0.05 L over 0.4 L
@@ -15,8 +15,8 @@ class Fiducial:
     """A real aperture illumination, tabulated on a square grid at one or more frequencies.
 
     `aperture` has shape (n_freqs, n, n), axes (frequency, east, north), on the points
-    `linspace(-half_width, half_width, n)` in metres. It is interpolated linearly between
-    `freqs` (Hz, ascending) and held constant outside them. `source` says where it came from.
+    `linspace(-half_width, half_width, n)` in metres. `freqs` are in Hz, ascending, and `source`
+    says where it came from.
     """
 
     diameter: float
@@ -31,12 +31,29 @@ class Fiducial:
         return np.linspace(-self.half_width, self.half_width, self.aperture.shape[-1])
 
     def at(self, freq: float) -> FloatArray:
-        """The aperture at `freq`, shape (n, n), summing to 1."""
+        """The aperture interpolated to `freq`, shape (n, n), summing to 1."""
         place = np.interp(freq, self.freqs, np.arange(len(self.freqs)))
         below = int(place)
         above = min(below + 1, len(self.freqs) - 1)
         mixed = (below + 1 - place) * self.aperture[below] + (place - below) * self.aperture[above]
         return mixed / mixed.sum()
+
+    def nearest(self, freq: float) -> float:
+        """The tabulated frequency nearest to `freq`."""
+        return float(self.freqs[np.abs(self.freqs - freq).argmin()])
+
+    def beam(self, freq: float, east: FloatArray, north: FloatArray) -> ComplexArray:
+        """The voltage beam on the grids `east` x `north`, shapes (..., n), in cycles per metre."""
+        along_east, along_north = (fourier(waves, self.axis) for waves in (east, north))
+        return along_east @ self.at(freq) @ along_north.mT
+
+
+def fourier(waves: FloatArray, places: FloatArray) -> ComplexArray:
+    """exp(-2 pi i q x) for `waves` q in cycles per metre and, as last axis, evenly spaced x."""
+    out = np.empty((*waves.shape, len(places)), complex)
+    out[..., 0] = np.exp(-2j * np.pi * waves * places[0])
+    out[..., 1:] = np.exp(-2j * np.pi * waves * (places[1] - places[0]))[..., None]
+    return np.cumprod(out, axis=-1, out=out)
 
 
 def disc_profile(distance: FloatArray, radius: float) -> FloatArray:

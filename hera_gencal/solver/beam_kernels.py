@@ -1,0 +1,81 @@
+"""Loops over baselines for the beam parameters.
+
+`jacobian` is a complex lane array (n_baselines, 2, P, 2, LANES): the change of each sample's model
+with the parameters of its first and of its second antenna.
+"""
+
+import numpy as np
+
+from hera_gencal.arrays import FloatArray
+from hera_gencal.solver.kernels import Wiring
+from hera_gencal.solver.lanes import (
+    LANES,
+    accumulate,
+    add,
+    cload,
+    conj,
+    cstore,
+    inner,
+    kernel,
+    load,
+    mul,
+    scale,
+    store,
+)
+
+
+@kernel
+def add_beam_change(
+    wiring: Wiring, jacobian: FloatArray, step: FloatArray, out: FloatArray
+) -> None:
+    """out += J step, with `step` of shape (n_antennas, P)."""
+    size = jacobian.shape[2]
+    for b in range(len(out)):
+        first, second = cload(out, b), scale(cload(out, b), 0.0)
+        i, j = wiring.ant1[b], wiring.ant2[b]
+        for p in range(size):
+            first = add(first, scale(cload(jacobian, 2 * b * size + p), step[i, p]))
+            second = add(second, scale(cload(jacobian, (2 * b + 1) * size + p), step[j, p]))
+        cstore(out, b, add(first, second))
+
+
+@kernel
+def beam_pull(
+    wiring: Wiring, jacobian: FloatArray, weights: FloatArray, residual: FloatArray
+) -> FloatArray:
+    """Re(J^H W r) in each lane, shape (n_antennas, P, LANES)."""
+    size = jacobian.shape[2]
+    out = np.zeros((wiring.n_antennas, size, LANES), residual.dtype)
+    for b in range(len(residual)):
+        weighted = scale(cload(residual, b), load(weights, b))
+        for side, antenna in enumerate((wiring.ant1[b], wiring.ant2[b])):
+            for p in range(size):
+                pull = inner(cload(jacobian, (2 * b + side) * size + p), weighted)
+                store(out, antenna * size + p, load(out, antenna * size + p) + pull)
+    return out
+
+
+@kernel
+def antenna_curvature(
+    wiring: Wiring, jacobian: FloatArray, model: FloatArray, weights: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """Each antenna's own curvature in each lane.
+
+    Returns the lower triangle between its parameters, (n_antennas, P, P, LANES), and the coupling
+    of its parameters with its log gain, (n_antennas, P, 2, LANES).
+    """
+    size = jacobian.shape[2]
+    square = np.zeros((wiring.n_antennas, size, size, LANES), model.dtype)
+    coupling = np.zeros((wiring.n_antennas, size, 2, LANES), model.dtype)
+    for b in range(len(model)):
+        for side, antenna in enumerate((wiring.ant1[b], wiring.ant2[b])):
+            first = (2 * b + side) * size
+            for p in range(size):
+                weighted = scale(cload(jacobian, first + p), load(weights, b))
+                with_gain = mul(conj(cload(model, b)), weighted)
+                accumulate(coupling, antenna * size + p, conj(with_gain) if side else with_gain)
+                row = (antenna * size + p) * size
+                for q in range(p + 1):
+                    product = inner(weighted, cload(jacobian, first + q))
+                    store(square, row + q, load(square, row + q) + product)
+    return square, coupling

@@ -1,0 +1,89 @@
+"""The prior of the beams, and its widths learned from the evidence.
+
+Each width has a posterior of its own, under a flat prior, and we use its median. A maximum would
+collapse to zero at low signal-to-noise, and take the beams with it.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.special import logsumexp
+
+from hera_gencal.arrays import FloatArray, IntArray
+from hera_gencal.models.base import BeamModel
+
+WIDTH_GRID = np.geomspace(1e-4, 10, 400)  # in units of a class's typical width
+HIGHER_TERMS = 0.3  # the typical width of each Legendre term, over the first's
+MAX_UPDATE = 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class BeamPrior:
+    """Gaussian widths `sigma`, (n_classes, n_terms), about a mean that has its own prior."""
+
+    model: BeamModel
+    sigma: FloatArray
+    interval: FloatArray
+    evidence: float = 0.0
+
+    @staticmethod
+    def typical(model: BeamModel, n_terms: int) -> "BeamPrior":
+        """The prior to start from."""
+        sigma = np.outer([prior.typical for prior in model.priors], _term_scales(n_terms))
+        return BeamPrior(model, sigma, np.array([0 * sigma, WIDTH_GRID[-1] * sigma]))
+
+    @cached_property
+    def classes(self) -> IntArray:
+        """The class of each parameter."""
+        return np.repeat(np.arange(len(self.sigma)), [prior.size for prior in self.model.priors])
+
+    @property
+    def precision(self) -> FloatArray:
+        """The inverse prior variance of one antenna's parameters, (P, n_terms)."""
+        return self.sigma[self.classes] ** -2.0
+
+    def common_share(self, n_antennas: int) -> FloatArray:
+        """How much of the parameters' mean over antennas is put down to the fiducial beam."""
+        common = np.outer([p.common for p in self.model.priors], _term_scales(self.sigma.shape[1]))
+        spread = n_antennas * common**2
+        return (spread / (spread + self.sigma**2))[self.classes]
+
+    def deviations(self, parameters: FloatArray) -> FloatArray:
+        """`parameters` less the part that all antennas have in common."""
+        return parameters - self.common_share(len(parameters)) * parameters.mean(axis=0)
+
+    def pull(self, parameters: FloatArray) -> FloatArray:
+        """The gradient of -log prior."""
+        return self.deviations(parameters) * self.precision
+
+    def penalty(self, parameters: FloatArray) -> float:
+        """-log prior, up to a constant."""
+        return 0.5 * float(np.vdot(parameters, self.pull(parameters)))
+
+    def updated(self, parameters: FloatArray, variance: FloatArray) -> "BeamPrior":
+        """New widths, from the posterior's mean and `variance`, both (n_antennas, P, n_terms).
+
+        With the prior divided out, each parameter is a measurement with the variance
+        sigma^2 + 1 / information.
+        """
+        information = np.maximum(1 / variance - self.precision, 1e-9 * self.precision)
+        score = self.deviations(parameters) / variance
+        typical = self.typical(self.model, self.sigma.shape[1]).sigma
+        quantiles, evidence = np.empty((3, *typical.shape)), 0.0
+        for (k, term), scale in np.ndenumerate(typical):
+            known, found = (x[:, self.classes == k, term].ravel() for x in (information, score))
+            widths = WIDTH_GRID * scale
+            spread = widths[:, None] ** 2
+            logs = 0.5 * (found**2 * spread / (1 + known * spread) - np.log1p(known * spread)).sum(
+                1
+            )
+            mass = np.cumsum(np.exp(logs - logs.max()) * widths)
+            quantiles[:, k, term] = np.interp([0.05, 0.5, 0.95], mass / mass[-1], widths)
+            evidence += logsumexp(logs) - np.log(len(logs))
+        sigma = np.clip(quantiles[1], self.sigma / MAX_UPDATE, self.sigma * MAX_UPDATE)
+        return replace(self, sigma=sigma, interval=quantiles[::2], evidence=float(evidence))
+
+
+def _term_scales(n_terms: int) -> FloatArray:
+    return np.where(np.arange(n_terms) == 0, 1, HIGHER_TERMS)

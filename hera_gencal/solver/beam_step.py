@@ -1,0 +1,164 @@
+"""The joint step: Gauss-Newton on all beams and all gains, with the sky eliminated.
+
+A step is one flat vector: the beam parameters, then each block's gain step. Gradients and
+curvatures are halves of those of -log posterior.
+"""
+
+from itertools import product
+
+import numpy as np
+
+from hera_gencal.arrays import ComplexArray, FloatArray
+from hera_gencal.solver import kernels
+from hera_gencal.solver.beam_kernels import add_beam_change, antenna_curvature, beam_pull
+from hera_gencal.solver.beam_prior import BeamPrior
+from hera_gencal.solver.gain_step import Linearised, stepped
+from hera_gencal.solver.lanes import LANES
+from hera_gencal.solver.parallel import thread_map
+from hera_gencal.solver.posterior import Problem, Solution
+
+
+class JointSystem:
+    """The fit about one `Solution`. Call `set_prior` before taking steps."""
+
+    def __init__(self, problem: Problem, solution: Solution) -> None:
+        self.problem, self.solution = problem, solution
+        self._wiring, self._indices = problem.optics.wiring, range(len(problem.blocks))
+        self._terms = np.array([problem.terms(freq) for freq in problem.freqs])
+        self.linear = thread_map(self._linearise, self._indices, problem.threads)
+        self._inverse = np.array([linear.inverse for linear in self.linear])
+        self.jacobians, volume_slope = self._differentiate()
+        sums = thread_map(self._sum_block, self._indices, problem.threads)
+        self.scores, local, square, self._coupling = map(np.array, zip(*sums, strict=True))
+        beams = np.einsum("knp,kt->npt", self.scores.sum(axis=-1, dtype=float), self._terms)
+        self._data_gradient = self._join(beams - volume_slope, local)
+
+        # Each antenna's own gains are eliminated from its block of the curvature.
+        square += np.tril(square, -1).mT
+        rows = self._coupling.reshape(*square.shape[:3], -1).astype(float)
+        square -= rows * self._inverse[:, :-1].reshape(*square.shape[:2], 1, -1) @ rows.mT
+        square = np.einsum("knpq,kt,ku->nptqu", square, self._terms, self._terms, optimize=True)
+        self._square = square.reshape(len(beams), beams[0].size, -1)
+
+    def covariance(self, prior: BeamPrior) -> FloatArray:
+        """Each antenna's posterior covariance with the other beams held, (n, P T, P T)."""
+        scale = prior.precision.ravel() ** -0.5
+        values, vectors = np.linalg.eigh(2 * self._square * scale * scale[:, None])
+        vectors *= scale[:, None]
+        return vectors / (1 + np.maximum(values, 0))[:, None] @ vectors.mT
+
+    def variance(self, prior: BeamPrior) -> FloatArray:
+        """The diagonal of `covariance`, in the shape of the parameters."""
+        return np.einsum("npp->np", self.covariance(prior)).reshape(self.solution.parameters.shape)
+
+    def set_prior(self, prior: BeamPrior) -> None:
+        """Complete the gradient and the curvature with `prior`."""
+        self._prior, self._covariance = prior, self.covariance(prior)
+        self.gradient = self._data_gradient.copy()
+        self.split(self.gradient)[0][:] -= prior.pull(self.solution.parameters) / 2
+
+    def curvature(self, step: FloatArray) -> FloatArray:
+        """The curvature times `step`."""
+        beams, local = self.split(step)
+
+        def respond(k: int) -> tuple[FloatArray, FloatArray]:
+            linear, jacobian = self.linear[k], self.jacobians[k]
+            own = local[k].astype(jacobian.dtype)
+            change = linear.change(own)
+            add_beam_change(
+                self._wiring, jacobian, (beams @ self._terms[k]).astype(own.dtype), change
+            )
+            left = linear.absorb(change)
+            pull = beam_pull(self._wiring, jacobian, linear.state.factor.weights, left)
+            return pull @ linear.block.used, linear.response(own, left)
+
+        pulls, responses = zip(
+            *thread_map(respond, self._indices, self.problem.threads), strict=True
+        )
+        pull = np.tensordot(np.array(pulls), self._terms, (0, 0))
+        return self._join(pull + self._prior.pull(beams) / 2, np.array(responses))
+
+    def precondition(self, gradient: FloatArray) -> FloatArray:
+        """The step that each antenna would take alone, beam and gains together."""
+        beams, local = self.split(gradient)
+        local = self._constrained(local) * self._inverse
+        taken = np.einsum("knpcl,kncl->knp", self._coupling, local[:, :-1])
+        beams = (beams - np.tensordot(taken, self._terms, (0, 0))).reshape(len(beams), -1, 1)
+        beams = (2 * self._covariance @ beams).reshape(self.solution.parameters.shape)
+        here = np.moveaxis(beams @ self._terms.T, -1, 0).astype(local.dtype)
+        local[:, :-1] -= np.einsum("knpcl,knp->kncl", self._coupling, here) * self._inverse[:, :-1]
+        return self._join(beams, self._constrained(local))
+
+    def after(self, step: FloatArray) -> Solution:
+        """The solution that `step` leads to."""
+        beams, local = self.split(step)
+        points = [
+            stepped(view, state, own.astype(state.vis.dtype))
+            for view, state, own in zip(
+                self.solution.views, self.solution.states, local, strict=True
+            )
+        ]
+        return self.problem.solve(self.solution.parameters + beams, points)
+
+    def split(self, step: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Views of the beams' part of `step`, and of the blocks' parts."""
+        shape, size = self.solution.parameters.shape, self.solution.parameters.size
+        return step[:size].reshape(shape), step[size:].reshape(self._inverse.shape)
+
+    @staticmethod
+    def _join(beams: FloatArray, local: FloatArray) -> FloatArray:
+        return np.concatenate([beams.ravel(), local.ravel()])
+
+    def _constrained(self, local: FloatArray) -> FloatArray:
+        local = local.astype(self._inverse.dtype)
+        return np.array([each.constrained(x) for each, x in zip(self.linear, local, strict=True)])
+
+    def _linearise(self, k: int) -> Linearised:
+        return Linearised(self.problem.blocks[k], self.solution.views[k], self.solution.states[k])
+
+    def _differentiate(self) -> tuple[list[FloatArray], FloatArray]:
+        """Each block's Jacobian, and half the slope of the log-determinants."""
+        problem, wiring, parameters = self.problem, self._wiring, self.solution.parameters
+        optics, dtype, size = problem.optics, problem.blocks[0].dtype, parameters.shape[1]
+        jacobians = [np.empty((len(wiring.ant1), 2, size, 2, LANES), dtype) for _ in self._indices]
+
+        def prepare(freq: float) -> tuple[list[int], ComplexArray, ComplexArray, ComplexArray]:
+            members = [k for k in self._indices if problem.freqs[k] == freq]
+            factors = [
+                (self.solution.views[k].factor, problem.blocks[k].used.sum()) for k in members
+            ]
+            spread = sum(f.design_gradient * (f.weights[:, :1] * int(n)) for f, n in factors)
+            here = parameters @ problem.terms(freq)
+            model = optics.model
+            return members, spread, model.coefficients(here, freq), model.jacobian(here, freq)
+
+        nodes = dict(
+            zip(problem.nodes, thread_map(prepare, problem.nodes, problem.threads), strict=True)
+        )
+
+        def column(item: tuple[float, int]) -> FloatArray:
+            freq, p = item
+            members, spread, coefficients, slopes = nodes[freq]
+            total = np.zeros(len(parameters))
+            sides = (slopes[p], coefficients, wiring.ant1), (coefficients, slopes[p], wiring.ant2)
+            for side, (left, right, antennas) in enumerate(sides):
+                design = optics.design(left, right, freq, dtype)
+                for k in members:
+                    sky = self.solution.states[k].sky
+                    jacobians[k][:, side, p] = kernels.predict(wiring, design, sky)
+                slope = np.einsum("br,br->b", design, spread).real
+                total += np.bincount(antennas, slope, len(total))
+            return np.outer(total, problem.terms(freq))
+
+        columns = thread_map(column, product(problem.nodes, range(size)), problem.threads)
+        slopes = np.reshape(columns, (len(nodes), size, len(parameters), -1)).sum(axis=0)
+        return jacobians, slopes.swapaxes(0, 1)
+
+    def _sum_block(self, k: int) -> tuple[FloatArray, ...]:
+        linear, jacobian, wiring = self.linear[k], self.jacobians[k], self._wiring
+        state, factor = linear.state, linear.state.factor
+        leverage = kernels.antenna_sums(wiring, state.weights * factor.model_variance)
+        spare = factor.spare_weights * (state.weights > 0)
+        square, coupling = antenna_curvature(wiring, jacobian, linear.model, spare)
+        scores = beam_pull(wiring, jacobian, state.weights, state.residual)
+        return scores, linear.gradient(leverage), square.sum(axis=-1, dtype=float), coupling

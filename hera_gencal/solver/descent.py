@@ -1,0 +1,117 @@
+"""Iterate the gain step until every lane of a block has converged."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hera_gencal.arrays import BoolArray, FloatArray, IntArray
+from hera_gencal.solver import kernels
+from hera_gencal.solver.block import Block
+from hera_gencal.solver.gain_step import Linearised, conjugate_gradients, stepped
+from hera_gencal.solver.lanes import LANES
+from hera_gencal.solver.sky_step import State, View, group_means, wiener_sky
+
+MAX_STEP = 0.9
+MAX_INNER_STEPS = 25
+INNER_TOLERANCE = 3e-3
+BACKTRACKS = (0.4, 0.1, 0.0)
+# The smallest rms step in log gain that each precision can resolve.
+RESOLUTION = {np.dtype(np.float32): 1e-6, np.dtype(np.float64): 1e-10}
+
+
+@dataclass(frozen=True)
+class Goal:
+    """A lane has converged when a step would lower chi-squared by under `fraction` of what noise
+    in the gains is worth, which is one unit of chi-squared per sample for each antenna."""
+
+    fraction: float
+    max_iterations: int
+
+
+EXACT = Goal(0.0, 200)
+CLOSE = Goal(2e-3, 30)
+ROUGH = Goal(0.1, 30)
+
+
+@dataclass(frozen=True, eq=False)
+class Descent:
+    """Where a descent ended, and for each lane whether it converged and after how many steps."""
+
+    state: State
+    converged: BoolArray
+    iterations: IntArray
+
+
+def solve_redcal(block: Block, goal: Goal) -> Descent:
+    """Ordinary redundant calibration, from the block's own gains."""
+    return descend(block, None, group_means(block, block.unit_gains()), goal)
+
+
+def sky_tolerance(block: Block, goal: Goal) -> float:
+    """How much of chi-squared the sky step may leave."""
+    return goal.fraction * len(block.live)
+
+
+def descend(
+    block: Block, view: View | None, state: State, goal: Goal, *, slope_only: bool = False
+) -> Descent:
+    """Minimise over the gains; with a `view`, the posterior marginalised over the sky."""
+    leverage = np.zeros(block.live.shape, block.dtype)
+    if view is not None and not slope_only:
+        leverage = kernels.antenna_sums(state.wiring, state.weights * view.factor.model_variance)
+    n_samples = np.maximum(np.count_nonzero(block.weights, axis=0), 1)
+    moving, stuck = block.used, np.zeros(LANES, bool)
+    iterations, linear = np.zeros(LANES, int), None
+    for iteration in range(goal.max_iterations + 1):
+        linear = Linearised(block, view, state, linear)
+        if slope_only:
+            linear.inverse[:-1] = 0
+        gradient = linear.gradient(leverage)
+        size = kernels.lane_dot(gradient, linear.precondition(gradient))
+        tolerance = sky_tolerance(block, goal) * state.chisq / n_samples
+        tolerance += RESOLUTION[block.dtype] ** 2 * linear.diagonal[:-1, 0].sum(axis=0)
+        moving = moving & (size > tolerance)
+        if not moving.any() or iteration == goal.max_iterations:
+            break
+        iterations += moving
+        step = conjugate_gradients(
+            linear.curvature,
+            linear.precondition,
+            kernels.lane_dot,
+            gradient * moving,
+            np.maximum(INNER_TOLERANCE * size, tolerance / 3),
+            1 if slope_only else MAX_INNER_STEPS,
+        )
+        state, failed = _line_search(block, view, state, step, leverage, goal)
+        stuck |= failed & (size > 30 * tolerance)
+        moving = moving & ~failed
+    return Descent(state, block.used & ~moving & ~stuck, iterations)
+
+
+def _line_search(
+    block: Block,
+    view: View | None,
+    state: State,
+    step: FloatArray,
+    leverage: FloatArray,
+    goal: Goal,
+) -> tuple[State, BoolArray]:
+    """Take as much of `step` in each lane as does no harm, and tell the lanes that took none."""
+    step = np.nan_to_num(step, posinf=0, neginf=0)
+    step /= np.maximum(np.hypot(step[:, 0], step[:, 1]) / MAX_STEP, 1)[:, None]
+    before = state.chisq + state.penalty
+    slack = sky_tolerance(block, goal) + 20 * np.finfo(block.dtype).eps * before
+    slack += RESOLUTION[block.dtype] * np.sqrt(before * np.abs(state.sky).max(axis=(0, 1)) ** 2)
+    lengths = np.ones(LANES, block.dtype)
+    for shorter in (*BACKTRACKS, 0.0):
+        point = stepped(view, state, step * lengths)
+        if view is None:
+            trial = group_means(block, point.gains)
+        else:
+            trial = wiener_sky(block, view, point, sky_tolerance(block, goal))
+        after = trial.chisq + trial.penalty + 2 * lengths * (leverage * step[:-1, 0]).sum(axis=0)
+        worse = ~(after <= before + slack) & (lengths > 0)
+        if not worse.any():
+            break
+        lengths[worse] = shorter
+    return trial, lengths == 0

@@ -1,0 +1,172 @@
+"""Sparse Cholesky factorisation over the shared cells, with its selected inverse.
+
+The unknowns are real, because a cell and its conjugate are one unknown. SciPy's sparse solvers
+give neither the blocks of the inverse that the evidence needs, nor sixteen right-hand sides at
+the speed of a matrix product.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy.linalg import lapack
+
+from hera_gencal.arrays import ComplexArray, FloatArray, IntArray
+from hera_gencal.solver.dissection import Front
+from hera_gencal.solver.lanes import LANES, kernel, load, store
+
+
+class FrontalFactor:
+    """Factor of diag(precision) + sum over groups of `blocks`, complex (n_groups, n, n)."""
+
+    def __init__(
+        self,
+        fronts: list[Front],
+        blocks: ComplexArray,
+        signs: FloatArray,
+        precision: FloatArray,
+        dtype: Any,
+    ) -> None:
+        self._fronts, self._signs = fronts, signs
+        self._n_own = np.array([front.n_own for front in fronts])
+        self._rows = np.concatenate([front.rows for front in fronts])
+        self._row_start = np.cumsum([0] + [len(front.rows) for front in fronts])
+        self._panel_start = np.cumsum([0, *(self._n_own * np.diff(self._row_start))])
+        self._panels = np.empty(self._panel_start[-1])
+        self.log_determinant = 0.0
+        updates: dict[int, FloatArray] = {}
+        for index, front in enumerate(fronts):
+            matrix = np.zeros((len(front.rows), len(front.rows)))
+            _add_blocks(matrix, blocks, signs, front.groups, front.slots)
+            for child, places in front.children:
+                _add_update(matrix, updates.pop(child), places)
+            own = np.arange(front.n_own)
+            matrix[own, own] += precision[front.rows[own] // 2]
+            updates[index] = self._eliminate(matrix, self._panel(index))
+        self._solve_panels = self._panels.astype(dtype, copy=False)
+
+    def _panel(self, index: int) -> FloatArray:
+        """[L^-1; -A_bo L^-T] of a front with own rows o and remaining rows b, (n_rows, n_own)."""
+        front = self._fronts[index]
+        start, stop = self._panel_start[index : index + 2]
+        return self._panels[start:stop].reshape(len(front.rows), front.n_own)
+
+    def _eliminate(self, matrix: FloatArray, panel: FloatArray) -> FloatArray:
+        """Fill `panel` and return the Schur complement on the remaining rows."""
+        n = panel.shape[1]
+        if n == 0:
+            return matrix
+        lower = np.linalg.cholesky(matrix[:n, :n])
+        self.log_determinant += float(np.log(np.diagonal(lower)).sum())
+        panel[:n] = lapack.dtrtri(lower.T, overwrite_c=True)[0].T
+        np.matmul(matrix[n:, :n], -panel[:n].T, out=panel[n:])
+        update = panel[n:] @ panel[n:].T
+        return np.subtract(matrix[n:, n:], update, out=update)
+
+    def solve(self, values: FloatArray) -> None:
+        """Apply the inverse in place to the leading cells of a complex lane array."""
+        _substitute(
+            self._solve_panels, self._panel_start, self._rows, self._row_start, self._n_own, values
+        )
+
+    def covariance(self) -> ComplexArray:
+        """E[dU_r conj(dU_s)] between the shared slots of each group, (n_groups, n, n)."""
+        n_groups, n_slots = self._signs.shape
+        out = np.empty((n_groups, n_slots, n_slots), complex)
+        known = {len(self._fronts) - 1: np.zeros((0, 0))}
+        for index in reversed(range(len(self._fronts))):
+            front, panel, outer = self._fronts[index], self._panel(index), known.pop(index)
+            n = front.n_own
+            gain = panel[n:] @ panel[:n]
+            inverse = np.empty((len(front.rows), len(front.rows)))
+            inverse[n:, n:] = outer
+            inverse[n:, :n] = outer @ gain
+            inverse[:n, n:] = inverse[n:, :n].T
+            inverse[:n, :n] = panel[:n].T @ panel[:n] + gain.T @ inverse[n:, :n]
+            _take_blocks(inverse, out, self._signs, front.groups, front.slots)
+            for child, places in front.children:
+                known[child] = _take_square(inverse, places)
+        return out
+
+
+@kernel
+def _add_blocks(
+    matrix: FloatArray, blocks: ComplexArray, signs: FloatArray, groups: IntArray, slots: IntArray
+) -> None:
+    """Add the real form of each group's Hermitian block."""
+    for k, group in enumerate(groups):
+        for r in range(slots.shape[1]):
+            for s in range(slots.shape[1]):
+                row, column, value = 2 * slots[k, r], 2 * slots[k, s], blocks[group, r, s]
+                matrix[row, column] += value.real
+                matrix[row, column + 1] -= value.imag * signs[group, s]
+                matrix[row + 1, column] += value.imag * signs[group, r]
+                matrix[row + 1, column + 1] += value.real * signs[group, r] * signs[group, s]
+
+
+@kernel
+def _take_blocks(
+    inverse: FloatArray, out: ComplexArray, signs: FloatArray, groups: IntArray, slots: IntArray
+) -> None:
+    """Complex covariances from the real inverse, which is twice the real covariance."""
+    for k, group in enumerate(groups):
+        for r in range(slots.shape[1]):
+            for s in range(slots.shape[1]):
+                row, column = 2 * slots[k, r], 2 * slots[k, s]
+                first, second = signs[group, r], signs[group, s]
+                real = inverse[row, column] + first * second * inverse[row + 1, column + 1]
+                imag = first * inverse[row + 1, column] - second * inverse[row, column + 1]
+                out[group, r, s] = 0.5 * complex(real, imag)
+
+
+@kernel
+def _add_update(matrix: FloatArray, update: FloatArray, places: IntArray) -> None:
+    for r in range(len(places)):
+        target, source = matrix[places[r]], update[r]
+        for s in range(len(places)):
+            target[np.uintp(places[s])] += source[s]
+
+
+@kernel
+def _take_square(matrix: FloatArray, places: IntArray) -> FloatArray:
+    out = np.empty((len(places), len(places)))
+    for r in range(len(places)):
+        target, source = out[r], matrix[places[r]]
+        for s in range(len(places)):
+            target[s] = source[np.uintp(places[s])]
+    return out
+
+
+@kernel
+def _substitute(
+    panels: FloatArray,
+    panel_start: IntArray,
+    rows: IntArray,
+    row_start: IntArray,
+    n_own: IntArray,
+    values: FloatArray,
+) -> None:
+    """Forward and backward substitution, front by front, in place."""
+    buffer = np.empty((np.diff(row_start).max(), LANES), values.dtype)
+    other = np.empty_like(buffer)
+    for step in range(2 * len(n_own)):
+        forward = step < len(n_own)
+        index = step if forward else 2 * len(n_own) - 1 - step
+        n, here = n_own[index], rows[row_start[index] : row_start[index + 1]]
+        if n == 0:
+            continue
+        panel = panels[panel_start[index] : panel_start[index + 1]].reshape(len(here), n)
+        for k in range(n if forward else len(here)):
+            store(buffer, k, load(values, here[k]))
+        if forward:
+            np.dot(panel[:n], buffer[:n], other[:n])
+            if len(here) > n:
+                np.dot(panel[n:], other[:n], buffer[n : len(here)])
+            for k in range(n, len(here)):
+                store(values, here[k], load(values, here[k]) + load(buffer, k))
+        else:
+            if len(here) > n:
+                np.dot(panel[n:].T, buffer[n : len(here)], other[:n])
+                buffer[:n] += other[:n]
+            np.dot(panel[:n].T, buffer[:n], other[:n])
+        for k in range(n):
+            store(values, here[k], load(other, k))

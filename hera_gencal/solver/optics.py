@@ -1,0 +1,90 @@
+"""A beam model laid on an array: its cells, its design matrix and the prior of its sky."""
+
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+
+from hera_gencal.arrays import ComplexArray, FloatArray
+from hera_gencal.geometry.layout import Layout
+from hera_gencal.models.base import BeamModel
+from hera_gencal.models.fit import Spectra
+from hera_gencal.solver import kernels
+from hera_gencal.solver.block import Block, plain_wiring, wire
+from hera_gencal.solver.dissection import Front, dissect
+from hera_gencal.solver.lanes import LANES
+from hera_gencal.solver.sky_factor import SkyFactor
+from hera_gencal.solver.sky_step import Point, View
+from hera_gencal.solver.slope import Slope
+from hera_gencal.solver.spectra import Means
+
+# The most signal-to-noise that a cell's prior may have, so that the factor stays accurate.
+MAX_CONTRAST = {np.dtype(np.float32): 1e8, np.dtype(np.float64): 1e12}
+
+
+class Optics:
+    """Everything about a model on a layout that no snapshot changes."""
+
+    def __init__(self, model: BeamModel, layout: Layout) -> None:
+        self.model, self.layout = model, layout
+        self.cells = model.cells(layout)
+        self.wiring = wire(layout, self.cells.cells, self.cells.conjugate)
+        self.spectrum = np.empty(self.cells.n_cells, int)
+        self.spectrum[self.cells.cells] = model.slot_classes
+        self.radius = np.hypot(*self.cells.uv.T)
+        self.slope = None
+        if self.cells.n_shared and model.lattice is not None:
+            self.slope = Slope(layout, model.lattice, self.cells, model.slot_offsets)
+
+    @cached_property
+    def fronts(self) -> list[Front]:
+        """The elimination order of the shared cells."""
+        shared = self.cells.cells[:, : self.cells.n_shared]
+        return dissect(shared, self.layout.group_vectors) if shared.size else []
+
+    def design(
+        self, left: ComplexArray, right: ComplexArray, freq: float, dtype: Any
+    ) -> ComplexArray:
+        """sum_ab left[i, a] conj(right[j, b]) T[a, b, r] for each baseline ij and slot r."""
+        kind = np.result_type(dtype, np.complex64)
+        halves = np.tensordot(left.astype(kind), self.model.tensor(freq).astype(kind), 1)
+        pairs = (right.conj().astype(kind) @ halves).reshape(len(left) * len(right), -1)
+        return pairs.take(self.layout.ant1 * len(right) + self.layout.ant2, axis=0)
+
+    def mean_design(self, parameters: FloatArray, freq: float) -> ComplexArray:
+        """The design row of two antennas that both have the mean of `parameters`."""
+        mean = self.model.coefficients(parameters.mean(axis=0, keepdims=True), freq)[0]
+        return mean.conj() @ np.tensordot(mean, self.model.tensor(freq), 1)
+
+    def cell_power(self, spectra: Spectra) -> FloatArray:
+        """Each cell's prior power."""
+        return np.choose(self.spectrum, [spectra.at(row, self.radius) for row in spectra.cells])
+
+    def view(self, design: ComplexArray, weights: FloatArray, power: FloatArray) -> View:
+        """Factor the sky's normal matrix, for baseline `weights` and the cells' prior `power`."""
+        strongest = weights.max() * float(np.vdot(design[0], design[0]).real)
+        precision = np.maximum(1 / power, strongest / MAX_CONTRAST[design.real.dtype])
+        factor = SkyFactor(
+            self.wiring, self.fronts, self.cells.n_shared, design, weights, precision
+        )
+        return View(self.wiring, design, precision, factor, self.slope)
+
+    def centred(self, redcal: Means, group_power: FloatArray) -> Point:
+        """Redcal's gains, with the phase slope that the shared cells prefer."""
+        if self.slope is None:
+            return Point(redcal.gains, np.zeros((2, LANES)))
+        means = redcal.vis / np.sqrt(group_power[:, None] + redcal.variance)
+        return Point(redcal.gains, self.slope.search(means))
+
+
+@lru_cache(maxsize=8)
+def optics_of(model: BeamModel, layout: Layout) -> Optics:
+    """The `Optics` of a model on a layout, built once."""
+    return Optics(model, layout)
+
+
+def common_weights(block: Block, gains: FloatArray) -> FloatArray:
+    """Each baseline's mean calibrated weight, over the lanes in which it has data."""
+    weights = kernels.calibrate(plain_wiring(block.layout), block.vis, block.weights, gains)[1]
+    ones = np.ones(LANES, block.dtype)
+    return (weights @ ones / np.maximum((weights > 0) @ ones, 1)).astype(float)

@@ -1,0 +1,21 @@
+"""Pointing, position offset and width of each antenna, about the array's mean."""
+
+import numpy as np
+
+from hera_gencal.arrays import BoolArray, FloatArray
+from hera_gencal.beams import unconstrained_errors
+from hera_gencal.models.fit import BeamFit
+
+
+def read_out(fit: BeamFit, live: BoolArray, *, trusted: bool) -> tuple[FloatArray, FloatArray]:
+    """Values and errors, (n_antennas, 5), from a taylor fit: means over its band.
+
+    If the fit is not `trusted`, it has found differences that do not predict unseen baselines, and
+    each value is as uncertain as the spread of all.
+    """
+    values, errors = fit.parameters[..., 0], fit.errors[..., 0]
+    values = values - values[live].mean(axis=0)
+    if not trusted:
+        errors = np.hypot(errors, np.hypot(values, values[live].std(axis=0)))
+    unknown = unconstrained_errors(fit.model.fiducial)
+    return values * live[:, None], np.where(live[:, None], errors, unknown)

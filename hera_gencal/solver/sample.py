@@ -1,0 +1,118 @@
+"""The snapshots that beams are fitted to, solved once by redcal for all candidates."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hera_gencal.arrays import BoolArray, ComplexArray, FloatArray, IntArray, Snapshots
+from hera_gencal.geometry.layout import Layout
+from hera_gencal.models.fit import Spectra
+from hera_gencal.solver import kernels
+from hera_gencal.solver.block import Block, gather_block
+from hera_gencal.solver.descent import CLOSE, descend, solve_redcal
+from hera_gencal.solver.lanes import LANES
+from hera_gencal.solver.parallel import thread_map
+from hera_gencal.solver.quality import sample_dof
+from hera_gencal.solver.robust import ordinary_lanes, trust
+from hera_gencal.solver.sampling import deal_blocks
+from hera_gencal.solver.sky_step import State, group_means, ratio
+from hera_gencal.solver.spectra import Means, measure_spectrum
+
+MIN_LEVERAGE_LEFT = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """One block of the sample at `freq`. `times` numbers each lane's time.
+
+    `trust` holds the robust factors for its weights, and `noise_scale` redcal's chi-squared per
+    degree of freedom with them.
+    """
+
+    block: Block
+    freq: float
+    times: IntArray
+    redcal: Means
+    trust: FloatArray
+    noise_scale: float
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """The blocks, and the spectrum of their visibilities."""
+
+    layout: Layout
+    parts: list[Part]
+    spectra: Spectra
+
+    @property
+    def n_snapshots(self) -> int:
+        """Number of snapshots in use."""
+        return sum(int(part.block.used.sum()) for part in self.parts)
+
+    @property
+    def usable(self) -> BoolArray:
+        """The baselines that have data."""
+        return np.any([part.block.weights.any(axis=1) for part in self.parts], axis=0)
+
+    def without(self, hidden: BoolArray, threads: int) -> "Sample":
+        """The sample without the `hidden` baselines, and with redcal solved again."""
+
+        def hide(part: Part) -> Part:
+            block = replace(part.block, weights=part.block.weights * ~hidden[:, None])
+            state = _solve_again(block, part.trust, part.redcal.gains)
+            return replace(part, block=block, redcal=Means.of(state))
+
+        return replace(self, parts=thread_map(hide, self.parts, threads))
+
+
+def prepare_sample(
+    data: Snapshots, start: ComplexArray, layout: Layout, edges: FloatArray, threads: int
+) -> Sample | None:
+    """Deal `data` into blocks, solve them and drop wrecked snapshots. None if nothing is left."""
+    start = np.broadcast_to(start, (layout.n_antennas, *data.vis.shape[1:]))
+    data = Snapshots(np.ascontiguousarray(data.vis), np.ascontiguousarray(data.weights), data.freqs)
+
+    def solve(item: tuple[float, IntArray, IntArray]) -> tuple[Part, FloatArray] | None:
+        freq, times, channels = item
+        block = gather_block(data, layout, start, times, channels)
+        if not block.used.any():
+            return None
+        state = solve_redcal(block, CLOSE).state
+        counts = np.maximum(np.count_nonzero(block.weights, axis=0), 1)
+        power = kernels.weighted_power(state.weights, state.vis)
+        keep = block.used & (sample_dof(block, state).sum(axis=0) >= 1)
+        if not keep.any():
+            return None
+        block = block.with_lanes(ordinary_lanes(keep, state.chisq / counts, power / counts))
+        if not block.used.any():
+            return None
+        state = group_means(block, state.gains)
+        part = Part(block, freq, np.resize(times, LANES), Means.of(state), np.ones(0), 1.0)
+        return part, standardised_chisq(block, state)
+
+    def reweight(item: tuple[Part, FloatArray]) -> Part:
+        part, factors = item
+        state = _solve_again(part.block, factors, part.redcal.gains)
+        scale = float(state.chisq.sum() / max(sample_dof(part.block, state).sum(), 1))
+        return replace(part, redcal=Means.of(state), trust=factors, noise_scale=scale)
+
+    plan = deal_blocks(data.weights.any(axis=0), data.freqs, edges)
+    solved = [each for each in thread_map(solve, plan, threads) if each is not None]
+    if not solved:
+        return None
+    factors = trust([chisq for _, chisq in solved])
+    parts = thread_map(reweight, zip([part for part, _ in solved], factors, strict=True), threads)
+    return Sample(layout, parts, measure_spectrum([part.redcal for part in parts], layout))
+
+
+def standardised_chisq(block: Block, state: State) -> FloatArray:
+    """Each sample's chi-squared over its expectation, and 0 where the fit leaves it no freedom."""
+    weights = kernels.calibrate(state.wiring, block.vis, block.weights, state.sloped_gains)[1]
+    free = ratio(state.factor.spare_weights, state.factor.weights)
+    return ratio(kernels.squared(weights, state.residual), free * (free > MIN_LEVERAGE_LEFT))
+
+
+def _solve_again(block: Block, factors: FloatArray, gains: FloatArray) -> State:
+    block = replace(block, weights=block.weights * factors)
+    return descend(block, None, group_means(block, gains), CLOSE).state

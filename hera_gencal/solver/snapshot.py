@@ -1,0 +1,53 @@
+"""Solve one block with its beams held fixed."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hera_gencal.arrays import ComplexArray
+from hera_gencal.models.fit import BeamFit
+from hera_gencal.solver.block import Block
+from hera_gencal.solver.descent import CLOSE, Descent, descend, sky_tolerance
+from hera_gencal.solver.optics import common_weights, optics_of
+from hera_gencal.solver.sky_step import wiener_sky
+from hera_gencal.solver.spectra import Means, visibility_power
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """A block's solution. Its weights are the nominal ones divided by `noise_scale`.
+
+    `mean_design` is the design row of the array's mean beam, and None for redcal.
+    """
+
+    descent: Descent
+    noise_scale: float = 1.0
+    mean_design: ComplexArray | None = None
+    beam_dof: float = 0.0
+
+
+def solve_with_beams(
+    block: Block, redcal: Means, fit: BeamFit, freq: float, *, slope_only: bool = False
+) -> Solved:
+    """Solve gains and sky from redcal's state, or with `slope_only` keep redcal's gains."""
+    optics, parameters, noise_scale = (
+        optics_of(fit.model, block.layout),
+        fit.at(freq),
+        fit.noise_at(freq),
+    )
+    coefficients = fit.model.coefficients(parameters, freq)
+    design = optics.design(coefficients, coefficients, freq, block.dtype)
+    mean_design = optics.mean_design(parameters, freq)
+    power = optics.cell_power(fit.spectra)
+    group_power = visibility_power(fit.spectra, block.layout)
+    level = redcal.level(group_power)
+    point = optics.centred(redcal, level * group_power)
+
+    block = replace(block, weights=block.weights * block.dtype.type(1 / noise_scale))
+    view = optics.view(design, common_weights(block, point.gains), level * power)
+    state = wiener_sky(block, view, point, sky_tolerance(block, CLOSE))
+    if slope_only and view.slope is None:
+        descent = Descent(state, block.used, np.zeros(len(block.used), int))
+    else:
+        descent = descend(block, view, state, CLOSE, slope_only=slope_only)
+    return Solved(descent, noise_scale, mean_design, fit.dof)

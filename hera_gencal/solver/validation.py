@@ -1,0 +1,42 @@
+"""Baselines that are hidden from a fit, to judge it by."""
+
+import numpy as np
+
+from hera_gencal.arrays import BoolArray
+from hera_gencal.geometry.degeneracy import degeneracies
+from hera_gencal.geometry.groups import redundant_baselines
+from hera_gencal.geometry.layout import Layout
+
+MIN_LEFT_IN_GROUP = 2
+MIN_LEFT_ON_ANTENNA = 3
+
+
+def hold_out(layout: Layout, usable: BoolArray, fraction: float = 0.1, seed: int = 0) -> BoolArray:
+    """A random `fraction` of the usable baselines, such that the others can still predict them."""
+    candidates = np.flatnonzero(redundant_baselines(layout, usable))
+    in_group = np.bincount(layout.group[candidates], minlength=layout.n_groups).tolist()
+    ends = np.r_[layout.ant1[candidates], layout.ant2[candidates]]
+    on_antenna = np.bincount(ends, minlength=layout.n_antennas).tolist()
+    wanted, chosen = round(fraction * usable.sum()), []
+    for b in np.random.default_rng(seed).permutation(candidates):
+        if len(chosen) >= wanted:
+            break
+        group, i, j = layout.group[b], layout.ant1[b], layout.ant2[b]
+        spare = min(on_antenna[i], on_antenna[j]) > MIN_LEFT_ON_ANTENNA
+        if spare and in_group[group] > MIN_LEFT_IN_GROUP:
+            chosen.append(b)
+            in_group[group] -= 1
+            on_antenna[i] -= 1
+            on_antenna[j] -= 1
+    allowed = _n_degeneracies(layout, usable)
+    while True:
+        hidden = np.zeros(layout.n_baselines, bool)
+        hidden[chosen] = True
+        if not chosen or _n_degeneracies(layout, usable & ~hidden) == allowed:
+            return hidden
+        chosen.pop()
+
+
+def _n_degeneracies(layout: Layout, usable: BoolArray) -> int:
+    found = degeneracies(layout, usable)
+    return int(found.amplitude.shape[1] + found.phase.shape[1])
