@@ -17,7 +17,7 @@ class Result:
 
     `cal` is a `pyuvdata.UVCal` of the total gains. `flagged` gives, by polarization, each antenna
     that was left out and why. `converged` holds, by polarization, a boolean for each (time,
-    channel), on the ascending axes of `cal`; it is False where nothing was solved.
+    channel), both ascending; it is False where nothing was solved.
     """
 
     cal: Any

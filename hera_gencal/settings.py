@@ -80,8 +80,11 @@ class Settings:
     )
     flag_nchan_low: int = option(0, kind.whole(0), "channels to flag at the low end", "N")
     flag_nchan_high: int = option(0, kind.whole(0), "channels to flag at the high end", "N")
-    ant_z_thresh: float = option(
-        4.0, kind.number(0, strict=True), "flag antennas at this z-score of chi-squared", "Z"
+    ant_z_thresh: float | None = option(
+        None,
+        optional(kind.number(0, strict=True)),
+        "flag antennas at this z-score of chi-squared (default: 4, if also thrice the median)",
+        "Z",
     )
     max_rerun: int = option(5, kind.whole(0), "most solves in the search for such antennas", "N")
     upsample: bool = _switch("bring baseline-dependent averaging to its finest cadence")

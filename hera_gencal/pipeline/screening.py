@@ -16,7 +16,8 @@ from hera_gencal.solver.dead import find_dead
 from hera_gencal.solver.firstcal import Firstcal, firstcal
 from hera_gencal.solver.gains import solve_gains, solve_sky
 
-GOOD_CHISQ = 2.0  # HERA reads a lower chi-squared per degree of freedom as good
+USUAL_Z = 4.0  # redcal_run.py's default
+BAD_CHISQ = 3.0  # times the typical antenna's; where that is 1, HERA reads this as bad
 UNEXPLAINED = 0.25  # beams explain an antenna if they leave less than this of redcal's excess
 WORST_SHARE = 0.5
 MAD_PER_SIGMA = 0.6745
@@ -106,8 +107,8 @@ def drop_outliers(
 ) -> Screen:
     """Solve by redcal, drop the antennas of high chi-squared, and repeat, as `redcal_run.py` does.
 
-    An antenna stays if its chi-squared is good, or if `beams` explain most of what redcal finds
-    wrong with it: a mispointed dish is what we came to measure. Zeroes weights in `data`.
+    An antenna stays if `beams` explain most of what redcal finds wrong with it: a mispointed dish
+    is what we came to measure. Zeroes weights in `data`.
     """
     modelled = modelled_channels(beams, data.freqs)
     for rounds_left in reversed(range(settings.max_rerun - 1)):
@@ -169,10 +170,13 @@ def _medians(chisq: FloatArray) -> FloatArray:
     return np.array([np.median(row) if len(row) else np.nan for row in known])
 
 
-def _stands_out(chisq: FloatArray, threshold: float) -> BoolArray:
-    """Where chi-squared is not good, and its modified z-score reaches `threshold`."""
+def _stands_out(chisq: FloatArray, threshold: float | None) -> BoolArray:
+    """Where the modified z-score reaches `threshold`. Without one, only gross outliers count."""
     if np.isnan(chisq).all():
         return np.zeros(len(chisq), bool)
-    excess = chisq - np.nanmedian(chisq)
+    typical = np.nanmedian(chisq)
+    excess = chisq - typical
     scores = MAD_PER_SIGMA * excess / max(np.nanmedian(np.abs(excess)), 1e-12)
-    return (scores >= threshold) & (chisq > GOOD_CHISQ)
+    if threshold is None:
+        return (scores >= USUAL_Z) & (chisq > BAD_CHISQ * max(typical, 1))
+    return scores >= threshold
