@@ -21,6 +21,7 @@ BYTES_PER_GAIN = 180  # seed, solution, the UVCal, and its copies on the way to 
 BYTES_PER_GROUP = 64  # a group's visibility, variance and nsample, and their copies
 BYTES_PER_TILE_GAIN = 128
 KEPT_SHARE = 0.35  # of the free memory: a file this small is read once, and kept
+KEPT_SHARE_IF_FITTING = 0.1  # the beam fit has better use for the room
 TILES_PER_TASK = 2
 
 
@@ -64,8 +65,10 @@ class Budget:
     @property
     def is_small(self) -> bool:
         """Whether the whole file may stay in memory."""
-        most = self.job.settings.nInt_to_load or len(self.observation.times)
-        return self.whole <= KEPT_SHARE * self.free and most >= len(self.observation.times)
+        settings, n_times = self.job.settings, len(self.observation.times)
+        fitting = settings.beams is None and settings.model != "redcal"
+        share = KEPT_SHARE_IF_FITTING if fitting else KEPT_SHARE
+        return self.whole <= share * self.free and (settings.nInt_to_load or n_times) >= n_times
 
     def width(self, threads: int, beams: Iterable[PolarizationBeams | None], kept: bool) -> int:
         """How many of `threads` can solve at once. Refuses a job that leaves room for none."""

@@ -10,7 +10,6 @@ from hera_gencal.arrays import ComplexArray, IntArray, Snapshots
 from hera_gencal.beams import PolarizationBeams
 from hera_gencal.io.fiducial import read_fiducial
 from hera_gencal.models.fiducial import Fiducial, tapered_disc
-from hera_gencal.pipeline.budget import LIBRARY_BYTES
 from hera_gencal.pipeline.job import Input, Job, fit_options
 from hera_gencal.pipeline.reader import Reader, open_reader
 from hera_gencal.pipeline.runners import Progress, Runner
@@ -73,7 +72,7 @@ def _fit_pol(
         progress(f"sampling {pol} for the beams", None)
         sample, start = _join(list(runner.map(_draw, (job, pol, channels), items)))
         held = sum(r.budget.whole for r, _ in files if isinstance(r, Reader) and r.kept)
-        options = fit_options(job.settings, int(job.settings.memory_bytes - LIBRARY_BYTES - held))
+        options = fit_options(job.settings, job.settings.memory_bytes - held)
 
         def report(text: str) -> None:
             progress(f"fitting {pol} beams: {text}", None)

@@ -1,0 +1,114 @@
+"""Runs with a beam model: tiles, gauges, stored beams and hidden baselines."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from hera_gencal import GencalError, calibrate
+from hera_gencal.io.simulated import to_uvcal, to_uvdata
+from hera_gencal.io.visibilities import baseline_numbers, open_visibilities
+from hera_gencal.pipeline import budget
+from hera_gencal.pipeline.job import survey
+from hera_gencal.pipeline.single import solve_in_memory
+from hera_gencal.settings import Settings
+from hera_gencal.simulate import dishes
+from hera_gencal.simulate.arrays import hexagon, square
+from hera_gencal.simulate.observation import channels, night_times
+from hera_gencal.solver.validation import hold_out
+from tests.pipeline import examples as ex
+
+KIND = {"perfect": False, "n_times": 6, "n_freqs": 20, "n_pols": 1}
+PIXEL = {"model": "pixel", "order": 1, "effort": 0.3}
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    return calibrate(ex.uvdata(**KIND), ex.true_cal(**KIND), **PIXEL)
+
+
+def stored(fitted, **more):
+    return calibrate(ex.uvdata(**KIND), ex.true_cal(**KIND), beams=fitted.beams, **more).cal
+
+
+@pytest.mark.parametrize("means", [{"threads": 1}, {"threads": 3}, {"nInt_to_load": 4}])
+def test_stored_beams_repeat_the_fit_however_it_is_cut(fitted, means):
+    ex.assert_same(stored(fitted, **means), fitted.cal, 1e-3)
+
+
+def test_gauges(fitted):
+    truth = ex.true_cal(**KIND)
+
+    def wander(cal):
+        return np.std(cal.gain_array / truth.gain_array, axis=2).mean()
+
+    free = stored(fitted, gauge="none")
+    assert wander(fitted.cal) < wander(free)
+    assert ex.gain_error(stored(fitted, gauge_reference=truth), truth) < ex.gain_error(free, truth)
+    earlier = truth.select(times=truth.time_array[:1], inplace=False)
+    earlier.time_array -= 1
+    ex.assert_same(*(stored(fitted, gauge_reference=cal) for cal in (earlier, truth)))
+
+    def roughness(cal):
+        return np.std(np.diff(cal.gain_array / truth.gain_array, 2, axis=1))
+
+    assert roughness(stored(fitted, gauge="frequency")) < roughness(free)
+
+
+def test_stored_beams_that_lack_an_antenna(caplog):
+    data = ex.uvdata(**KIND).select(freq_chans=range(4), inplace=False)
+    beams = calibrate(data.select(antenna_nums=range(18), inplace=False), **PIXEL).beams
+    assert ex.flagged(calibrate(data, beams=beams).cal) == []
+    assert "lacks antennas 18: they get the fiducial beam" in caplog.text
+
+
+def test_beams_that_do_not_belong_are_refused(fitted):
+    other = dishes.simulate_dishes(square(4), night_times(1), channels(2), n_sources=50)
+    with pytest.raises(GencalError, match="array"):
+        calibrate(to_uvdata(other), beams=fitted.beams)
+    with pytest.raises(GencalError, match="no beams for nn"):
+        calibrate(ex.uvdata(), beams=fitted.beams)
+    higher = ex.uvdata(**KIND)
+    higher.freq_array += 80e6
+    with pytest.raises(GencalError, match="none of the data's"):
+        calibrate(higher, beams=fitted.beams)
+
+
+def test_a_mispointed_dish_is_kept_where_redcal_drops_it(monkeypatch):
+    layout = hexagon(4)
+    mild = dishes.draw_dishes(37, dishes.DishErrors(0.1, 0.01, 0.005), seed=0)
+    mild.pointing[11] = 1.5, 0
+    monkeypatch.setattr(dishes, "draw_dishes", lambda *_: mild)
+    simulation = dishes.simulate_dishes(layout, night_times(6), channels(4), snr=50, n_sources=200)
+    data, seed = to_uvdata(simulation), to_uvcal(simulation)
+    assert calibrate(data, seed, model="redcal").flagged["ee"].get(11) == "high chi-squared"
+    assert calibrate(data, seed, **PIXEL).flagged["ee"] == {}
+
+
+def test_hidden_baselines_are_predicted_and_never_seen():
+    hidden = hold_out(ex.LAYOUT, np.ones(ex.LAYOUT.n_baselines, bool))
+    data, settings = ex.uvdata(), Settings(model="redcal")
+    solved = solve_in_memory(data, settings, hidden)
+    sums, counts = solved.pols["ee"].held_out_sums(solved.layout, hidden)
+    assert counts.sum() == 2 * hidden.sum() * 2 * 24
+    assert 1 < sums.sum() / counts.sum() < 2  # the noise, and that of the prediction
+    for pair in baseline_numbers(solved.layout)[hidden]:
+        data.data_array[data.antpair2ind(*sorted(pair.tolist()))] *= -3
+    spoilt = solve_in_memory(data, settings, hidden).pols["ee"]
+    np.testing.assert_array_equal(spoilt.gains, solved.pols["ee"].gains)
+    assert np.median(spoilt.held_out) > 100
+
+
+@pytest.mark.parametrize("spare", [1e5, 5e5, 1e9])
+def test_tiles_cover_the_file_once_within_the_budget(spare):
+    data = open_visibilities(ex.uvdata(n_times=20, n_pols=1))
+    job, _ = survey([data], Settings(model="redcal"))
+    plan = budget.Budget(job, data)
+    fixed = job.settings.memory_bytes - plan.free + budget.working_memory(job.layout, None)
+    limit = Settings(model="redcal", max_memory=(fixed + spare) / 1e9)
+    covered = np.zeros((20, 24), int)
+    for tile in budget.Budget(replace(job, settings=limit), data).tiles([None], 1, 2, 1):
+        covered[tile.where] += 1
+        assert tile.channels.start % budget.BLOCK == 0
+        assert 12 * job.layout.n_baselines * covered[tile.where].size <= spare
+    assert np.all(covered == 1)
