@@ -1,1 +1,30 @@
 """The comparison with redcal: figures, plots and the HTML report."""
+
+from hera_gencal.report.array_plots import plot_array
+from hera_gencal.report.beam_plots import plot_antenna, plot_apertures, plot_sky_beams
+from hera_gencal.report.chisq_plots import (
+    plot_chisq_by_antenna,
+    plot_chisq_by_frequency,
+    plot_chisq_by_time,
+)
+from hera_gencal.report.comparison import Comparison
+from hera_gencal.report.figures import summary
+from hera_gencal.report.files import write_report
+from hera_gencal.report.gain_plots import plot_delay_spectra, plot_gain_differences
+from hera_gencal.report.measure import compare
+
+__all__ = [
+    "Comparison",
+    "compare",
+    "plot_antenna",
+    "plot_apertures",
+    "plot_array",
+    "plot_chisq_by_antenna",
+    "plot_chisq_by_frequency",
+    "plot_chisq_by_time",
+    "plot_delay_spectra",
+    "plot_gain_differences",
+    "plot_sky_beams",
+    "summary",
+    "write_report",
+]

@@ -1,0 +1,108 @@
+"""The comparison in words."""
+
+import math
+from itertools import groupby
+
+from hera_gencal.report.comparison import BandResult, Comparison
+from hera_gencal.report.statistics import FEWEST_BASELINES, Score
+
+STAGES = {
+    "gencal": "hera_gencal (read, fit and solve)",
+    "redcal": "hera_cal's redcal (solve only)",
+    "held_out_test": "held-out test (both once more)",
+}
+BAND_COLUMNS = ("pol", "MHz", "model", "redcal", "gencal", "ratio (95%)", "outcome")
+
+
+def outcome(comparison: Comparison) -> str:
+    """One of "better", "worse", "no clear difference", "kept redcal" and "untested"."""
+    bands = [band for part in comparison.pols.values() for band in part.bands]
+    return _outcome(comparison.held_out, all(band.kept_redcal for band in bands))
+
+
+def band_outcome(band: BandResult) -> str:
+    """`outcome`, for one band."""
+    return _outcome(band.held_out, band.kept_redcal)
+
+
+def verdict(comparison: Comparison) -> str:
+    """Whether it helped, in one sentence."""
+    score, found = comparison.held_out, outcome(comparison)
+    bands = [(pol, band) for pol, part in comparison.pols.items() for band in part.bands]
+    kept = sum(band.kept_redcal for _, band in bands)
+    if math.isnan(score.low):
+        need = f"{score.n_baselines} baselines could be hidden and predicted, and a test needs"
+        opening = "No verdict, and redcal was kept" if kept == len(bands) else "No verdict"
+        return f"{opening}: {need} {FEWEST_BASELINES}."
+    opening = {
+        "better": "Better than redcal",
+        "worse": "Worse than redcal",
+        "no clear difference": "No clear difference from redcal",
+        "kept redcal": "No gain, as redcal was kept in every band",
+    }[found]
+    text = (
+        f"{opening}: on {score.n_baselines} baselines hidden from the fit, chi-squared per sample "
+        f"is {figure(score.gencal)} against redcal's {figure(score.redcal)}, a ratio of "
+        f"{figure(score.ratio)} (95% interval {figure(score.low)} to {figure(score.high)})"
+    )
+    if 0 < kept < len(bands):
+        text += f", with redcal kept in {kept} of {len(bands)} bands"
+    worse = [f"{pol} at {span(band)} MHz" for pol, band in bands if band_outcome(band) == "worse"]
+    if worse and found != "worse":
+        text += f", though it is worse in {', '.join(worse)}"
+    if comparison.stored_beams and found == "better":
+        text += ", provided that the stored beams were not fitted to this file"
+    return text + "."
+
+
+def models(comparison: Comparison) -> str:
+    """Which model serves in which band."""
+    said = []
+    for pol, part in comparison.pols.items():
+        runs = [list(run) for _, run in groupby(part.bands, lambda band: band.model)]
+        where = [f"{run[0].model} at {span(run[0], run[-1])} MHz" for run in runs]
+        said.append(f"{pol}: {', '.join(where)}")
+    return "; ".join(said)
+
+
+def band_cells(pol: str, band: BandResult) -> list[str]:
+    """A row under `BAND_COLUMNS`."""
+    score, model = band.held_out, band.model
+    if band.tested != band.model:
+        model += f" (test: {band.tested})"
+    ratio = figure(score.ratio)
+    if not math.isnan(score.low):
+        ratio += f" ({figure(score.low)} to {figure(score.high)})"
+    pair = figure(score.redcal), figure(score.gencal)
+    return [pol, span(band), model, *pair, ratio, band_outcome(band)]
+
+
+def text_table(comparison: Comparison) -> str:
+    """The short comparison that the command prints."""
+    rows = [list(BAND_COLUMNS)]
+    rows += [band_cells(pol, band) for pol, part in comparison.pols.items() for band in part.bands]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    times = [f"{seconds:8.1f} s  {STAGES[stage]}" for stage, seconds in comparison.seconds.items()]
+    title = "Chi-squared per sample on held-out baselines (noise alone gives a little over 1):"
+    return "\n".join([title, *lines, "", *times, "", verdict(comparison)])
+
+
+def span(first: BandResult, last: BandResult | None = None) -> str:
+    """The range of some bands in MHz."""
+    return f"{first.low / 1e6:.1f} to {(last or first).high / 1e6:.1f}"
+
+
+def figure(value: float) -> str:
+    """Three significant figures, or a dash."""
+    if math.isnan(value):
+        return "-"
+    return f"{value:.0f}" if 99.95 <= abs(value) < 1e6 else f"{value:#.3g}"
+
+
+def _outcome(score: Score, kept_redcal: bool) -> str:
+    return (
+        "kept redcal"
+        if kept_redcal and score.outcome not in ("worse", "untested")
+        else score.outcome
+    )
