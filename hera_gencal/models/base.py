@@ -4,6 +4,8 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar
 
+import numpy as np
+
 from hera_gencal.arrays import ComplexArray, FloatArray, IntArray
 from hera_gencal.geometry.cells import CellMap
 from hera_gencal.geometry.layout import Lattice, Layout
@@ -15,7 +17,7 @@ class PriorClass:
     """`size` consecutive parameters of an antenna, which share one learned prior width.
 
     `typical` is the width that the fit starts from. `common` is the prior width of the mean over
-    antennas, where the fiducial beam may be wrong for all of them alike.
+    antennas, where the fiducial beam may be wrong for all of them alike; at 0 the mean is held.
     """
 
     name: str
@@ -96,6 +98,11 @@ class BeamModel(ABC):
     @abstractmethod
     def jacobian(self, parameters: FloatArray, freq: float) -> ComplexArray:
         """The derivatives of `coefficients`, shape (P, n, K)."""
+
+    @property
+    def parities(self) -> IntArray:
+        """For the leading, physical parameters: 1 if it changes the beam's size, -1 its phase."""
+        return np.zeros(0, int)
 
     def aperture(self, parameters: FloatArray, freq: float) -> ComplexArray | None:
         """One antenna's aperture on the fiducial's grid, or None if the model has no shape."""

@@ -64,10 +64,13 @@ def expand(
     shapes = _leading(np.vstack([first, second, 0.2 * wild]), n_shapes)
 
     shared = np.zeros((0, shapes.shape[1])) if basis is None else _waves(basis, offsets, diameter)
-    products = first * second.conj()
+    # Sidelobes count for more than the fiducial says: it knows them least, and they are wide
+    # enough to hold the brightest sources.
+    boost = np.maximum(np.hypot(GRID[:, None], GRID).ravel() ** 2, 1)
+    products = first * second.conj() * boost
     products = np.vstack([products, products.conj()])
     private = _leading(products - products @ shared.conj().T @ shared, n_private)
-    slots = np.vstack([shared, private]).conj().T
+    slots = (np.vstack([shared, private]) * boost).conj().T
     return Expansion(shapes.conj().T, (shapes[:, None] * shapes.conj()) @ slots)
 
 

@@ -39,11 +39,12 @@ class PixelModel(BeamModel):
     @property
     def priors(self) -> tuple[PriorClass, ...]:
         rest = self.n_parameters - 5
-        sizes = {"pointing": 2, "offset": 2, "width": 1, "rest": rest}
         scale = float(np.linalg.norm(self.fiducial_pixels(self._reference)))
-        return tuple(
-            PriorClass(name, size, (0.01 if name == "rest" else 0.05) * scale, 0.1 * scale)
-            for name, size in sizes.items()
+        return (
+            PriorClass("pointing", 2, 0.1 * scale),
+            PriorClass("offset", 2, 0.02 * scale),
+            PriorClass("width", 1, 0.02 * scale, 0.2 * scale),
+            PriorClass("rest", rest, 0.01 * scale, 0.05 * scale),
         )
 
     @cached_property

@@ -12,7 +12,7 @@ from hera_gencal.geometry.layout import Layout
 from hera_gencal.models.base import BeamModel, PriorClass
 from hera_gencal.models.expansion import Expansion, displaced_beams, expand
 
-N_PRIVATE = (14, 8, 10, 14)
+N_PRIVATE = (16, 14, 14, 16)
 N_SHAPES = (20, 20, 32, 40)
 
 
@@ -58,6 +58,10 @@ class TaylorModel(BeamModel):
     def slot_classes(self) -> IntArray:
         private = np.minimum(np.arange(N_PRIVATE[self.order]), 1)
         return np.r_[np.zeros(len(self._steps), int), private + 1] if self.order else private
+
+    @property
+    def parities(self) -> IntArray:
+        return np.array([1, 1, -1, -1, 1] if self.order else [], int)
 
     def cells(self, layout: Layout) -> CellMap:
         shared = None

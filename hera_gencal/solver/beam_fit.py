@@ -12,6 +12,7 @@ from hera_gencal.solver.beam_prior import BeamPrior
 from hera_gencal.solver.beam_step import JointSystem
 from hera_gencal.solver.lanes import unpack
 from hera_gencal.solver.optics import MAX_CONTRAST, optics_of
+from hera_gencal.solver.orientation import reoriented
 from hera_gencal.solver.posterior import Problem, Solution, reweighted
 from hera_gencal.solver.quality import sample_dof
 from hera_gencal.solver.quasi_newton import Stepper
@@ -24,7 +25,10 @@ from hera_gencal.solver.uncertainty import error_bars
 
 logger = logging.getLogger(__name__)
 
-MAX_ITERATIONS = 10
+MAX_ITERATIONS = 30
+HOLD_SLOPES = 3  # steps, after which the beams are good enough to measure each snapshot's slope
+ORIENT_AT = (3, 6)  # steps after which the patterns are clear enough to be told apart
+MIN_JUMP = 20.0  # log likelihood
 TERM_WIDTH = 0.15  # fractional bandwidth for each Legendre term
 MAX_TERMS = 5
 TOLERANCE = 0.02  # of -log posterior, for each beam parameter
@@ -80,12 +84,12 @@ class _Fit:
         levels = [part.redcal.level(shape) for part in parts]
         self.least_noise = 30 * np.array(levels) * shape.mean() / MAX_CONTRAST[parts[0].block.dtype]
 
+        kin = np.array([part.kin for part in parts])
         if resume is None:
             spectra, self.prior = self.white, BeamPrior.typical(model, n_terms)
             self.noise = np.maximum([part.noise_scale for part in parts], self.least_noise)
-            points = [
-                optics.centred(p.redcal, a * shape) for p, a in zip(parts, levels, strict=True)
-            ]
+            powers = [level * shape for level in levels]
+            points = optics.first_points([part.redcal for part in parts], powers, list(kin))
             if model.starts_from_residuals:
                 parameters[..., 0] = residual_modes(sample, model.order)
         else:
@@ -96,15 +100,18 @@ class _Fit:
             )
             self.noise, points = resume.noise, resume.points
         blocks = [reweighted(p.block, p.trust, s) for p, s in zip(parts, self.noise, strict=True)]
-        self.problem = Problem(optics, blocks, freqs, levels, spectra, span, n_terms, threads)
+        self.problem = Problem(optics, blocks, freqs, levels, kin, spectra, span, n_terms, threads)
         self.solution = self.problem.solve(parameters, points)
         self.stepper = Stepper()
+        self.is_new = resume is None
         self.system: JointSystem | None = None
 
     def iterate(self, iteration: int) -> bool:
         """One joint step, then the priors. True once neither has anything left to change."""
         self.system = None  # frees the Jacobians before the next are made
-        self.system = system = JointSystem(self.problem, self.solution)
+        self.system = system = JointSystem(
+            self.problem, self.solution, self.is_new and iteration <= HOLD_SLOPES
+        )
         variance, old = system.variance(self.prior), self.prior
         if iteration > 1:
             self.prior = old.updated(self.solution.parameters, variance)
@@ -115,12 +122,26 @@ class _Fit:
 
         tolerance = TOLERANCE * variance.size
         self.solution, gain = self.stepper.step(system, self.prior, tolerance)
+        if iteration in ORIENT_AT and self.is_new and len(self.prior.model.parities):
+            self._reorient(iteration == ORIENT_AT[0])
         settled = self._learn(system.solution)
         logger.debug(
             "%s, step %d: gained %.3g, noise scale %.4g, widths %s",
             self.prior.model.label, iteration, gain, np.median(self.noise), self.prior.sigma[:, 0],
         )  # fmt: skip
-        return bool(iteration > 1 and settled and gain < tolerance and drift.max() < SETTLED_SIGMA)
+        return bool(
+            iteration > (HOLD_SLOPES if self.is_new else 1)
+            and settled
+            and gain < tolerance
+            and drift.max() < SETTLED_SIGMA
+        )
+
+    def _reorient(self, first: bool) -> None:
+        """Jump to the best mixture of the patterns: at `first` always, later if it is another."""
+        power = self.problem.optics.cell_power(self.white)
+        found = reoriented(self.problem, self.solution, power)
+        if found is not None and (first or found[2] > MIN_JUMP):
+            self.solution, self.stepper = self.problem.solve(*found[:2]), Stepper()
 
     def _learn(self, before: Solution) -> bool:
         """Update the noise scales, robust weights and sky spectra. True if they had settled.
@@ -174,7 +195,7 @@ class _Fit:
             model=prior.model,
             span=problem.span,
             parameters=self.solution.parameters,
-            errors=error_bars(self.system, prior, [part.times for part in self.sample.parts]),
+            errors=error_bars(self.system, prior, self.sample),
             sigma=prior.sigma,
             sigma_interval=prior.interval,
             spectra=problem.spectra,

@@ -12,17 +12,20 @@ from hera_gencal.arrays import ComplexArray, FloatArray
 from hera_gencal.solver import kernels
 from hera_gencal.solver.beam_kernels import add_beam_change, antenna_curvature, beam_pull
 from hera_gencal.solver.beam_prior import BeamPrior
-from hera_gencal.solver.gain_step import Linearised, stepped
+from hera_gencal.solver.gain_step import Linearised, along_patterns, stepped
 from hera_gencal.solver.lanes import LANES
 from hera_gencal.solver.parallel import thread_map
 from hera_gencal.solver.posterior import Problem, Solution
+from hera_gencal.solver.sky_step import ratio
+
+COMMON_CURVATURE = 2.0
 
 
 class JointSystem:
     """The fit about one `Solution`. Call `set_prior` before taking steps."""
 
-    def __init__(self, problem: Problem, solution: Solution) -> None:
-        self.problem, self.solution = problem, solution
+    def __init__(self, problem: Problem, solution: Solution, hold_slopes: bool = False) -> None:
+        self.problem, self.solution, self._hold_slopes = problem, solution, hold_slopes
         self._wiring, self._indices = problem.optics.wiring, range(len(problem.blocks))
         self._terms = np.array([problem.terms(freq) for freq in problem.freqs])
         self.linear = thread_map(self._linearise, self._indices, problem.threads)
@@ -39,6 +42,8 @@ class JointSystem:
         square -= rows * self._inverse[:, :-1].reshape(*square.shape[:2], 1, -1) @ rows.mT
         square = np.einsum("knpq,kt,ku->nptqu", square, self._terms, self._terms, optimize=True)
         self._square = square.reshape(len(beams), beams[0].size, -1)
+        self._live = np.any([block.live.any(axis=1) for block in problem.blocks], axis=0)
+        self._common_curvature = self._estimate_common_curvature()
 
     def covariance(self, prior: BeamPrior) -> FloatArray:
         """Each antenna's posterior covariance with the other beams held, (n, P T, P T)."""
@@ -76,17 +81,25 @@ class JointSystem:
             *thread_map(respond, self._indices, self.problem.threads), strict=True
         )
         pull = np.tensordot(np.array(pulls), self._terms, (0, 0))
-        return self._join(pull + self._prior.pull(beams) / 2, np.array(responses))
+        pull += self._prior.pull(beams) / 2
+        pull[self._live] += self._common_curvature * beams[self._live].mean(axis=0)
+        return self._join(pull, np.array(responses))
 
     def precondition(self, gradient: FloatArray) -> FloatArray:
         """The step that each antenna would take alone, beam and gains together."""
         beams, local = self.split(gradient)
         local = self._constrained(local) * self._inverse
         taken = np.einsum("knpcl,kncl->knp", self._coupling, local[:, :-1])
-        beams = (beams - np.tensordot(taken, self._terms, (0, 0))).reshape(len(beams), -1, 1)
-        beams = (2 * self._covariance @ beams).reshape(self.solution.parameters.shape)
+        beams = self._centred(beams - np.tensordot(taken, self._terms, (0, 0)))
+        beams = (2 * self._covariance @ beams.reshape(len(beams), -1, 1)).reshape(beams.shape)
+        beams = self._centred(beams)
         here = np.moveaxis(beams @ self._terms.T, -1, 0).astype(local.dtype)
         local[:, :-1] -= np.einsum("knpcl,knp->kncl", self._coupling, here) * self._inverse[:, :-1]
+        for own, view, pull in zip(
+            local, self.solution.views, self.split(gradient)[1], strict=True
+        ):
+            own[:-1] += along_patterns(view.loose, pull[:-1])
+        local[:, -1] = self._shared_slopes(self.split(gradient)[1][:, -1])
         return self._join(beams, self._constrained(local))
 
     def after(self, step: FloatArray) -> Solution:
@@ -113,8 +126,41 @@ class JointSystem:
         local = local.astype(self._inverse.dtype)
         return np.array([each.constrained(x) for each, x in zip(self.linear, local, strict=True)])
 
+    def _shared_slopes(self, gradient: FloatArray) -> FloatArray:
+        """One step for all the slopes that are kin, from their gradients (n_blocks, 2, LANES)."""
+        kin, curvature = self.problem.kin, np.array([each.diagonal[-1] for each in self.linear])
+        sums = np.zeros((2, kin.max() + 1, 2))
+        for total, values in zip(sums, (gradient, curvature), strict=True):
+            np.add.at(total, kin, values.mT)
+        return ratio(sums[0], sums[1])[kin].mT
+
+    def _centred(self, beams: FloatArray) -> FloatArray:
+        """Without a mean in the classes whose mean the sky would simply absorb."""
+        held = self._prior.common_share(1) == 0
+        return beams - self._live[:, None, None] * (held * beams[self._live].mean(axis=0))
+
+    def _estimate_common_curvature(self) -> FloatArray:
+        """What the log-determinant adds to the curvature of a change in all beams alike.
+
+        Gauss-Newton misses it. Each measured group adds about the squared relative change of c.
+        """
+        problem, model = self.problem, self.problem.optics.model
+        fiducial, freq = np.zeros((1, model.n_parameters)), float(problem.span.mean())
+        change = np.linalg.norm(model.jacobian(fiducial, freq), axis=(1, 2)) ** 2
+        change /= np.linalg.norm(model.coefficients(fiducial, freq)) ** 2
+        measured = [
+            min(
+                np.vdot(view.factor.weights, view.factor.model_variance) / LANES,
+                len(self._wiring.cells),
+            )
+            * block.used.sum()
+            for block, view in zip(problem.blocks, self.solution.views, strict=True)
+        ]
+        return COMMON_CURVATURE * np.outer(change, measured @ self._terms**2) / self._live.sum()
+
     def _linearise(self, k: int) -> Linearised:
-        return Linearised(self.problem.blocks[k], self.solution.views[k], self.solution.states[k])
+        view = None if self._hold_slopes else self.solution.views[k]
+        return Linearised(self.problem.blocks[k], view, self.solution.states[k])
 
     def _differentiate(self) -> tuple[list[FloatArray], FloatArray]:
         """Each block's Jacobian, and half the slope of the log-determinants."""

@@ -1,13 +1,15 @@
 """Iterate the gain step until every lane of a block has converged."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from hera_gencal.arrays import BoolArray, FloatArray, IntArray
 from hera_gencal.solver import kernels
 from hera_gencal.solver.block import Block
-from hera_gencal.solver.gain_step import Linearised, conjugate_gradients, stepped
+from hera_gencal.solver.gain_step import Linearised, stepped
+from hera_gencal.solver.iterative import Secants, conjugate_gradients
 from hera_gencal.solver.lanes import LANES
 from hera_gencal.solver.sky_step import State, View, group_means, wiener_sky
 
@@ -28,7 +30,7 @@ class Goal:
     max_iterations: int
 
 
-EXACT = Goal(0.0, 200)
+EXACT = Goal(1e-7, 60)
 CLOSE = Goal(2e-3, 30)
 ROUGH = Goal(0.1, 30)
 
@@ -60,13 +62,16 @@ def descend(
     if view is not None and not slope_only:
         leverage = kernels.antenna_sums(state.wiring, state.weights * view.factor.model_variance)
     n_samples = np.maximum(np.count_nonzero(block.weights, axis=0), 1)
-    moving, stuck = block.used, np.zeros(LANES, bool)
-    iterations, linear = np.zeros(LANES, int), None
+    moving, stuck, failures = block.used, np.zeros(LANES, bool), np.zeros(LANES, int)
+    iterations, linear, last = np.zeros(LANES, int), None, None
+    secants = Secants(kernels.lane_dot)
     for iteration in range(goal.max_iterations + 1):
         linear = Linearised(block, view, state, linear)
         if slope_only:
-            linear.inverse[:-1] = 0
+            linear.inverse[:-1], linear.loose = 0, linear.loose[:0]
         gradient = linear.gradient(leverage)
+        if last is not None and iteration > 1:  # the first step is too long to tell the curvature
+            secants.add(last[0], last[1] - gradient)
         size = kernels.lane_dot(gradient, linear.precondition(gradient))
         tolerance = sky_tolerance(block, goal) * state.chisq / n_samples
         tolerance += RESOLUTION[block.dtype] ** 2 * linear.diagonal[:-1, 0].sum(axis=0)
@@ -74,18 +79,27 @@ def descend(
         if not moving.any() or iteration == goal.max_iterations:
             break
         iterations += moving
-        step = conjugate_gradients(
+        solve = partial(
+            conjugate_gradients,
             linear.curvature,
             linear.precondition,
             kernels.lane_dot,
-            gradient * moving,
-            np.maximum(INNER_TOLERANCE * size, tolerance / 3),
-            1 if slope_only else MAX_INNER_STEPS,
+            tolerance=np.maximum(INNER_TOLERANCE * size, tolerance / 3),
+            max_steps=1 if slope_only else MAX_INNER_STEPS,
         )
-        state, failed = _line_search(block, view, state, step, leverage, goal)
-        stuck |= failed & (size > 30 * tolerance)
-        moving = moving & ~failed
+        step = _bounded(secants.step(gradient * moving, solve) * moving)
+        state, lengths = _line_search(block, view, state, step, leverage, goal)
+        last = step * lengths, gradient
+        secants.forget(lengths < 1)
+        failures = np.where(lengths > 0, 0, failures + 1)
+        stuck |= (failures > 1) & (size > 30 * tolerance)
+        moving = moving & (failures <= 1)
     return Descent(state, block.used & ~moving & ~stuck, iterations)
+
+
+def _bounded(step: FloatArray) -> FloatArray:
+    step = np.where(np.isfinite(step), step, 0)
+    return step / np.maximum(np.hypot(step[:, 0], step[:, 1]) / MAX_STEP, 1)[:, None]
 
 
 def _line_search(
@@ -95,10 +109,8 @@ def _line_search(
     step: FloatArray,
     leverage: FloatArray,
     goal: Goal,
-) -> tuple[State, BoolArray]:
-    """Take as much of `step` in each lane as does no harm, and tell the lanes that took none."""
-    step = np.nan_to_num(step, posinf=0, neginf=0)
-    step /= np.maximum(np.hypot(step[:, 0], step[:, 1]) / MAX_STEP, 1)[:, None]
+) -> tuple[State, FloatArray]:
+    """Take as much of `step` in each lane as does no harm, and tell how much that was."""
     before = state.chisq + state.penalty
     slack = sky_tolerance(block, goal) + 20 * np.finfo(block.dtype).eps * before
     slack += RESOLUTION[block.dtype] * np.sqrt(before * np.abs(state.sky).max(axis=(0, 1)) ** 2)
@@ -114,4 +126,4 @@ def _line_search(
         if not worse.any():
             break
         lengths[worse] = shorter
-    return trial, lengths == 0
+    return trial, lengths

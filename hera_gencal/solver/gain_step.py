@@ -4,7 +4,6 @@ A step is a complex lane array with a row of log gain for each antenna, and a la
 slope. Gradients and curvatures are halves of those of chi-squared.
 """
 
-from collections.abc import Callable
 
 import numpy as np
 
@@ -15,8 +14,6 @@ from hera_gencal.solver.lanes import LANES, pack, unpack
 from hera_gencal.solver.sky_step import Point, State, View, ratio
 
 DAMPING = 1e-5
-# Gauss-Newton misses up to half of the slope's curvature, which comes from the sky's prior.
-EXTRA_SLOPE_CURVATURE = 0.5
 
 
 class Linearised:
@@ -26,6 +23,7 @@ class Linearised:
         self, block: Block, view: View | None, state: State, like: "Linearised | None" = None
     ) -> None:
         self.block, self.state = block, state
+        self.loose = np.zeros((0, 2 * len(block.live)), block.dtype) if view is None else view.loose
         self.model = state.vis - state.residual
         self.diagonal = np.zeros((len(block.live) + 1, 2, LANES), block.dtype)
         power = kernels.squared(state.factor.spare_weights, self.model)
@@ -38,7 +36,6 @@ class Linearised:
             self.diagonal[-1] = self._slope_curvature() if like is None else like.diagonal[-1]
         self.inverse = ratio(np.ones_like(self.diagonal), self.diagonal)
         self._damping = self.diagonal * DAMPING
-        self._damping[-1] = self.diagonal[-1] * EXTRA_SLOPE_CURVATURE
 
     def gradient(self, leverage: FloatArray | float) -> FloatArray:
         """The downhill direction. `leverage` is the log-determinant's pull on each amplitude."""
@@ -81,8 +78,11 @@ class Linearised:
         return step
 
     def precondition(self, gradient: FloatArray) -> FloatArray:
-        """The step that each antenna would take alone."""
-        return self.constrained(self.constrained(gradient) * self.inverse)
+        """The step that each antenna would take alone, and a bolder one along the free patterns."""
+        gradient = self.constrained(gradient)
+        step = gradient * self.inverse
+        step[:-1] += along_patterns(self.loose, gradient[:-1])
+        return self.constrained(step)
 
     def _slope_curvature(self) -> FloatArray:
         weights = self.state.factor.weights
@@ -91,6 +91,11 @@ class Linearised:
             for column in self.columns
         ]
         return np.maximum(rows, 0) * self.block.used
+
+
+def along_patterns(loose: FloatArray, gradient: FloatArray) -> FloatArray:
+    """The covariance of the gains along the free patterns, times `gradient`."""
+    return (loose.T @ (loose @ gradient.reshape(-1, LANES))).reshape(gradient.shape)
 
 
 def stepped(view: View | None, state: State, step: FloatArray) -> Point:
@@ -104,32 +109,3 @@ def stepped(view: View | None, state: State, step: FloatArray) -> Point:
     if view is None or view.slope is None:
         return Point(gains, state.slope, state.sky)
     return Point(gains, state.slope + step[-1], view.slope.turn_sky(state.sky, step[-1]))
-
-
-def conjugate_gradients(
-    curvature: Callable[[FloatArray], FloatArray],
-    precondition: Callable[[FloatArray], FloatArray],
-    dot: Callable[[FloatArray, FloatArray], FloatArray],
-    gradient: FloatArray,
-    tolerance: FloatArray,
-    max_steps: int,
-) -> FloatArray:
-    """Solve curvature(step) = gradient. `dot` has one value for each separate problem.
-
-    A problem stops when its preconditioned residual falls below `tolerance`.
-    """
-    step = np.zeros_like(gradient)
-    direction = precondition(gradient)
-    size = dot(gradient, direction)
-    for _ in range(max_steps):
-        response = curvature(direction)
-        length = ratio(size, dot(direction, response))
-        step += length * direction
-        gradient = gradient - length * response
-        guess = precondition(gradient)
-        last, size = size, dot(gradient, guess) * (length > 0)
-        size *= size > tolerance
-        if not size.any():
-            break
-        direction = guess + ratio(size, last) * direction
-    return step

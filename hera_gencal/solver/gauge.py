@@ -1,7 +1,6 @@
 """Fix the gain patterns that a beam model leaves free.
 
-To first order, gains can move along any pattern that the beam errors span while the sky makes up
-for it. Those few patterns are taken from a reference; everything else stays as it was solved.
+Those few patterns are taken from a reference; everything else stays as it was solved.
 """
 
 import numpy as np
@@ -10,12 +9,10 @@ from numpy.polynomial.legendre import legvander
 from hera_gencal.arrays import BoolArray, ComplexArray, FloatArray
 from hera_gencal.beams import PolarizationBeams
 from hera_gencal.geometry.layout import Layout
-from hera_gencal.models.fit import BeamFit
 from hera_gencal.solver.alignment import aligned_logs, continued, frames
 from hera_gencal.solver.gains import channel_blocks
+from hera_gencal.solver.patterns import free_patterns
 
-WEAKEST_PATTERN = 0.02  # of the strongest
-ANTENNAS_PER_PATTERN = 6
 SMOOTH_DELAY = 25e-9  # seconds; the frequency gauge keeps slower ripples than this
 
 
@@ -35,7 +32,8 @@ def fix_gauge(
     for channels, fit in channel_blocks(freqs, layout, beams):
         if fit is None or not live[..., channels].any():
             continue
-        patterns = free_patterns(fit, float(freqs[channels].mean()))
+        freq = float(freqs[channels].mean())
+        patterns = free_patterns(fit.model, fit.model.coefficients(fit.at(freq), freq), freq)
         flat = ratios[..., channels].reshape(len(ratios), -1)
         change = np.zeros(flat.shape, complex)
         for frame, columns in frames(layout, live[..., channels].reshape(flat.shape)):
@@ -48,32 +46,12 @@ def fix_gauge(
     return fixed
 
 
-def free_patterns(fit: BeamFit, freq: float) -> tuple[FloatArray, FloatArray]:
-    """The patterns in log amplitude and in phase, as columns, strongest first."""
-    parameters, model = fit.at(freq), fit.model
-    both = model.coefficients(np.vstack([parameters, parameters.mean(axis=0)]), freq)
-    tensor, errors, mean = model.tensor(freq), both[:-1] - both[-1], both[-1]
-    first = errors @ np.tensordot(tensor, mean.conj(), (1, 0))
-    second = errors.conj() @ np.tensordot(mean, tensor, 1)
-    plain = mean.conj() @ np.tensordot(mean, tensor, 1)
-    parts = []
-    for change in (first + second, (first - second) / 1j):
-        change = change - change.mean(axis=0)
-        # A change in proportion to the mean beam is a gain, and nothing more.
-        change -= np.outer((change @ plain.conj()).real, plain) / np.vdot(plain, plain).real
-        parts.append(np.linalg.svd(change.view(float), full_matrices=False)[:2])
-    floor = WEAKEST_PATTERN * max(sizes[0] for _, sizes in parts)
-    most = max(len(errors) // ANTENNAS_PER_PATTERN, 1)
-    amplitude, phase = (columns[:, sizes > floor][:, :most] for columns, sizes in parts)
-    return amplitude, phase
-
-
 def _held(logs: FloatArray, patterns: FloatArray, null: FloatArray, live: BoolArray) -> FloatArray:
     """The part of `logs` along `patterns` that stands out from the scatter in other directions.
 
     That scatter is noise, true change or a wrong reference, of which the patterns have a share.
     """
-    patterns = patterns * live[:, None]
+    patterns = patterns / np.linalg.norm(patterns, axis=0) * live[:, None]
     basis, sizes, _ = np.linalg.svd(patterns - null @ (null.T @ patterns), full_matrices=False)
     basis = basis[:, sizes > 0.1]
     along = basis.T @ logs

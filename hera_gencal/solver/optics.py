@@ -1,11 +1,12 @@
 """A beam model laid on an array: its cells, its design matrix and the prior of its sky."""
 
+from collections.abc import Sequence
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from hera_gencal.arrays import ComplexArray, FloatArray
+from hera_gencal.arrays import ComplexArray, FloatArray, IntArray
 from hera_gencal.geometry.layout import Layout
 from hera_gencal.models.base import BeamModel
 from hera_gencal.models.fit import Spectra
@@ -13,13 +14,22 @@ from hera_gencal.solver import kernels
 from hera_gencal.solver.block import Block, plain_wiring, wire
 from hera_gencal.solver.dissection import Front, dissect
 from hera_gencal.solver.lanes import LANES
+from hera_gencal.solver.patterns import free_patterns
 from hera_gencal.solver.sky_factor import SkyFactor
 from hera_gencal.solver.sky_step import Point, View
 from hera_gencal.solver.slope import Slope
 from hera_gencal.solver.spectra import Means
 
+LOOSENESS = 0.3  # a free pattern's variance, in units of its squared size over the number of groups
 # The most signal-to-noise that a cell's prior may have, so that the factor stays accurate.
 MAX_CONTRAST = {np.dtype(np.float32): 1e8, np.dtype(np.float64): 1e12}
+
+
+class Beams(NamedTuple):
+    """The parts of a `View` that depend on the beams alone."""
+
+    design: ComplexArray
+    loose: FloatArray
 
 
 class Optics:
@@ -51,6 +61,14 @@ class Optics:
         pairs = (right.conj().astype(kind) @ halves).reshape(len(left) * len(right), -1)
         return pairs.take(self.layout.ant1 * len(right) + self.layout.ant2, axis=0)
 
+    def beams(self, parameters: FloatArray, freq: float, dtype: Any) -> Beams:
+        """What the solver needs of the beams `parameters`, (n_antennas, P), at one frequency."""
+        coefficients = self.model.coefficients(parameters, freq)
+        amplitude, phase = free_patterns(self.model, coefficients, freq)
+        loose = np.ascontiguousarray(np.hstack([amplitude, 1j * phase]).T).view(float)
+        loose = (loose * (LOOSENESS / self.layout.n_groups) ** 0.5).astype(dtype)
+        return Beams(self.design(coefficients, coefficients, freq, dtype), loose)
+
     def mean_design(self, parameters: FloatArray, freq: float) -> ComplexArray:
         """The design row of two antennas that both have the mean of `parameters`."""
         mean = self.model.coefficients(parameters.mean(axis=0, keepdims=True), freq)[0]
@@ -60,21 +78,38 @@ class Optics:
         """Each cell's prior power."""
         return np.choose(self.spectrum, [spectra.at(row, self.radius) for row in spectra.cells])
 
-    def view(self, design: ComplexArray, weights: FloatArray, power: FloatArray) -> View:
+    def view(self, beams: Beams, weights: FloatArray, power: FloatArray) -> View:
         """Factor the sky's normal matrix, for baseline `weights` and the cells' prior `power`."""
+        design = beams.design
         strongest = weights.max() * float(np.vdot(design[0], design[0]).real)
         precision = np.maximum(1 / power, strongest / MAX_CONTRAST[design.real.dtype])
         factor = SkyFactor(
             self.wiring, self.fronts, self.cells.n_shared, design, weights, precision
         )
-        return View(self.wiring, design, precision, factor, self.slope)
+        return View(self.wiring, design, precision, factor, self.slope, beams.loose)
 
-    def centred(self, redcal: Means, group_power: FloatArray) -> Point:
-        """Redcal's gains, with the phase slope that the shared cells prefer."""
+    def first_points(
+        self, redcals: Sequence[Means], powers: Sequence[FloatArray], kin: Sequence[IntArray]
+    ) -> list[Point]:
+        """Redcal's gains in several blocks, with the phase slopes that centre their skies.
+
+        `powers` is the expected power of each group. Lanes with the same number in `kin` have one
+        slope, which is then less at the mercy of a single bright source.
+        """
         if self.slope is None:
-            return Point(redcal.gains, np.zeros((2, LANES)))
-        means = redcal.vis / np.sqrt(group_power[:, None] + redcal.variance)
-        return Point(redcal.gains, self.slope.search(means))
+            return [Point(redcal.gains, np.zeros((2, LANES))) for redcal in redcals]
+        overlaps = np.hstack(
+            [
+                self.slope.overlaps(redcal.vis / np.sqrt(power[:, None] + redcal.variance))
+                for redcal, power in zip(redcals, powers, strict=True)
+            ]
+        )
+        overlaps /= np.linalg.norm(overlaps, axis=0) ** 0.5 + 1e-30
+        families = np.concatenate(kin)
+        pooled = np.zeros((families.max() + 1, len(overlaps)), complex)
+        np.add.at(pooled, families, overlaps.T)
+        slopes = self.slope.search(pooled.T)
+        return [Point(r.gains, slopes[:, lanes]) for r, lanes in zip(redcals, kin, strict=True)]
 
 
 @lru_cache(maxsize=8)

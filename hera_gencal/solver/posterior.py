@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hera_gencal.arrays import ComplexArray, FloatArray
+from hera_gencal.arrays import FloatArray, IntArray
 from hera_gencal.models.fit import Spectra, legendre_terms
 from hera_gencal.solver import kernels
 from hera_gencal.solver.block import Block
-from hera_gencal.solver.optics import Optics
+from hera_gencal.solver.optics import Beams, Optics
 from hera_gencal.solver.parallel import thread_map
 from hera_gencal.solver.sky_step import Point, State, View, wiener_sky
 
@@ -32,13 +32,15 @@ class Solution:
 class Problem:
     """Blocks, with robust factors and noise scales in their weights, and the sky's prior.
 
-    `freqs` and `levels` give each block's frequency and the factor of its sky's power.
+    `freqs` and `levels` give each block's frequency and the factor of its sky's power. Lanes
+    with the same number in `kin`, (n_blocks, LANES), have the same phase slope.
     """
 
     optics: Optics
     blocks: list[Block]
     freqs: list[float]
     levels: list[float]
+    kin: IntArray
     spectra: Spectra
     span: FloatArray
     n_terms: int
@@ -60,11 +62,11 @@ class Problem:
         optics, dtype = self.optics, self.blocks[0].dtype
         power = optics.cell_power(self.spectra)
 
-        def design_at(freq: float) -> ComplexArray:
+        def design_at(freq: float) -> Beams:
             if like is not None and like.parameters is parameters:
-                return like.views[self.freqs.index(freq)].design
-            coefficients = optics.model.coefficients(parameters @ self.terms(freq), freq)
-            return optics.design(coefficients, coefficients, freq, dtype)
+                view = like.views[self.freqs.index(freq)]
+                return Beams(view.design, view.loose)
+            return optics.beams(parameters @ self.terms(freq), freq, dtype)
 
         designs = dict(
             zip(self.nodes, thread_map(design_at, self.nodes, self.threads), strict=True)

@@ -4,19 +4,18 @@ Gauss-Newton leaves out the curvature of the log-determinant, which matters most
 scale of the beams. L-BFGS on top of it learns that from the last few steps.
 """
 
-from collections import deque
+from functools import partial
 
 import numpy as np
 
 from hera_gencal.arrays import FloatArray
 from hera_gencal.solver.beam_prior import BeamPrior
 from hera_gencal.solver.beam_step import JointSystem
-from hera_gencal.solver.gain_step import conjugate_gradients
+from hera_gencal.solver.iterative import Secants, conjugate_gradients
 from hera_gencal.solver.posterior import Solution
 
-MEMORY = 6
-MAX_INNER_STEPS = 15
-INNER_TOLERANCE = 1e-2
+MAX_INNER_STEPS = 25
+INNER_TOLERANCE = 5e-3
 MAX_LOCAL_STEP = 0.7
 MAX_BACKTRACKS = 4
 FORGET_AT = 0.1  # a change of the log noise scale after which old curvatures mislead
@@ -26,13 +25,13 @@ class Stepper:
     """Remembers the last steps, and the changes of the gradient that they made."""
 
     def __init__(self) -> None:
-        self._pairs: deque[tuple[FloatArray, FloatArray]] = deque(maxlen=MEMORY)
+        self._secants = Secants(_dot)
         self._last: tuple[FloatArray, FloatArray] | None = None
 
     def restart(self, noise_change: float) -> None:
         """Note that the weights or the sky's prior have changed."""
         if noise_change > FORGET_AT:
-            self._pairs.clear()
+            self._secants.forget()
             self._last = None
 
     def step(
@@ -41,13 +40,11 @@ class Stepper:
         """The next solution, and how much it lowers -log posterior."""
         gradient, start = system.gradient, system.solution
         if self._last is not None:
-            step, change = self._last[0], self._last[1] - gradient
-            if step @ change > 0:
-                self._pairs.append((step, change))
-        step = self._direction(system, tolerance)
+            self._secants.add(self._last[0], self._last[1] - gradient)
+        step = self._secants.step(gradient, partial(gauss_newton, system, tolerance))
         if not step @ gradient > 0:
-            self._pairs.clear()
-            step = self._direction(system, tolerance)
+            self._secants.forget()
+            step = self._secants.step(gradient, partial(gauss_newton, system, tolerance))
         local = system.split(step)[1]
         local /= np.maximum(np.hypot(local[..., 0, :], local[..., 1, :]) / MAX_LOCAL_STEP, 1)[
             ..., None, :
@@ -64,23 +61,18 @@ class Stepper:
             if not promised > tolerance / 4:
                 break
             step = step * np.clip(np.nan_to_num(0.5 * promised / (promised - gain)), 0.1, 0.5)
-        self._pairs.clear()
+        self._secants.forget()
         return start, 0.0
 
-    def _direction(self, system: JointSystem, tolerance: float) -> FloatArray:
-        vector, weights = system.gradient.copy(), []
-        for step, change in reversed(self._pairs):
-            weights.append(step @ vector / (step @ change))
-            vector -= weights[-1] * change
-        size = vector @ system.precondition(vector)
-        vector = conjugate_gradients(
-            system.curvature,
-            system.precondition,
-            lambda a, b: np.array([a @ b]),
-            vector,
-            np.array([max(INNER_TOLERANCE * size, 0.01 * tolerance)]),
-            MAX_INNER_STEPS,
-        )
-        for (step, change), weight in zip(self._pairs, reversed(weights), strict=True):
-            vector += (weight - change @ vector / (step @ change)) * step
-        return vector
+
+def gauss_newton(system: JointSystem, tolerance: float, gradient: FloatArray) -> FloatArray:
+    """The Gauss-Newton step for `gradient`, roughly."""
+    size = _dot(gradient, system.precondition(gradient))
+    goal = np.maximum(INNER_TOLERANCE * size, 0.01 * tolerance)
+    return conjugate_gradients(
+        system.curvature, system.precondition, _dot, gradient, goal, MAX_INNER_STEPS
+    )
+
+
+def _dot(a: FloatArray, b: FloatArray) -> FloatArray:
+    return np.array([a @ b])

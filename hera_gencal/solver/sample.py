@@ -5,9 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hera_gencal.arrays import BoolArray, ComplexArray, FloatArray, IntArray, Snapshots
+from hera_gencal.geometry.groups import antennas_of
 from hera_gencal.geometry.layout import Layout
 from hera_gencal.models.fit import Spectra
 from hera_gencal.solver import kernels
+from hera_gencal.solver.alignment import aligned_logs
 from hera_gencal.solver.block import Block, gather_block
 from hera_gencal.solver.descent import CLOSE, descend, solve_redcal
 from hera_gencal.solver.lanes import LANES
@@ -23,7 +25,7 @@ MIN_LEVERAGE_LEFT = 0.05
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """One block of the sample at `freq`. `times` numbers each lane's time.
+    """One block of the sample at `freq`. Lanes with one number in `kin` share a phase slope.
 
     `trust` holds the robust factors for its weights, and `noise_scale` redcal's chi-squared per
     degree of freedom with them.
@@ -31,7 +33,7 @@ class Part:
 
     block: Block
     freq: float
-    times: IntArray
+    kin: IntArray
     redcal: Means
     trust: FloatArray
     noise_scale: float
@@ -70,7 +72,9 @@ def prepare_sample(
     data: Snapshots, start: ComplexArray, layout: Layout, edges: FloatArray, threads: int
 ) -> Sample | None:
     """Deal `data` into blocks, solve them and drop wrecked snapshots. None if nothing is left."""
-    start = np.broadcast_to(start, (layout.n_antennas, *data.vis.shape[1:]))
+    start, kin = _steadied(
+        np.broadcast_to(start, (layout.n_antennas, *data.vis.shape[1:])), data, layout
+    )
     data = Snapshots(np.ascontiguousarray(data.vis), np.ascontiguousarray(data.weights), data.freqs)
 
     def solve(item: tuple[float, IntArray, IntArray]) -> tuple[Part, FloatArray] | None:
@@ -88,7 +92,9 @@ def prepare_sample(
         if not block.used.any():
             return None
         state = group_means(block, state.gains)
-        part = Part(block, freq, np.resize(times, LANES), Means.of(state), np.ones(0), 1.0)
+        part = Part(
+            block, freq, np.resize(kin[times, channels], LANES), Means.of(state), np.ones(0), 1.0
+        )
         return part, standardised_chisq(block, state)
 
     def reweight(item: tuple[Part, FloatArray]) -> Part:
@@ -104,6 +110,25 @@ def prepare_sample(
     factors = trust([chisq for _, chisq in solved])
     parts = thread_map(reweight, zip([part for part, _ in solved], factors, strict=True), threads)
     return Sample(layout, parts, measure_spectrum([part.redcal for part in parts], layout))
+
+
+def _steadied(
+    start: ComplexArray, data: Snapshots, layout: Layout
+) -> tuple[ComplexArray, IntArray]:
+    """`start` with one phase slope at all times of a channel, as true gains very nearly have.
+
+    Also numbers the snapshots, (n_times, n_freqs), alike where their slopes now agree.
+    """
+    present = (data.weights > 0).reshape(layout.n_baselines, -1)
+    live = np.stack([antennas_of(layout, column) for column in present.T], axis=1).reshape(
+        start.shape
+    )
+    fullest = live.sum(axis=0).argmax(axis=0)[None, None]
+    anchor, known = (np.take_along_axis(array, fullest, axis=1) for array in (start, live))
+    steady = anchor * np.exp(aligned_logs(layout, start / anchor, live & known))
+    apart = (live & ~known).any(axis=0)
+    own = np.arange(apart.size).reshape(apart.shape)
+    return np.where(apart, start, steady), np.where(apart, own + apart.size, own[:1])
 
 
 def standardised_chisq(block: Block, state: State) -> FloatArray:

@@ -40,16 +40,22 @@ class Slope:
         """The cells with `slope` on them."""
         return _turned(sky, self._cells, slope)
 
-    def search(self, means: ComplexArray) -> FloatArray:
-        """The slope that centres the sky in the beam, from whitened group means (n_groups, LANES).
+    def group_turns(self, slope: FloatArray) -> ComplexArray:
+        """The factor that one `slope`, shape (2,), puts on each group's visibility."""
+        return np.exp(1j * self._groups @ self._step @ slope)
 
-        Neighbouring groups overlap in the uv plane, so at that slope they correlate positively.
-        """
-        first, second, kind, trials, phases = self._neighbours
+    def overlaps(self, means: ComplexArray) -> ComplexArray:
+        """Correlations between neighbouring groups, from whitened means (n_groups, LANES)."""
+        first, second, starts, _, _ = self._neighbours
+        if not len(first):
+            return np.zeros((0, means.shape[1]), complex)
         both = np.concatenate([means, means.conj()])
-        sums = np.zeros((phases.shape[1], means.shape[1]), complex)
-        np.add.at(sums, kind, both[first] * both[second].conj())
-        return trials[(phases @ sums).real.argmax(axis=0)].T
+        return np.add.reduceat(both[first] * both[second].conj(), starts)
+
+    def search(self, overlaps: ComplexArray) -> FloatArray:
+        """The slope that centres the sky in the beam, where the `overlaps` become positive."""
+        *_, trials, phases = self._neighbours
+        return trials[(phases @ overlaps).real.argmax(axis=0)].T
 
     @cached_property
     def _neighbours(self) -> tuple[FloatArray, ...]:
@@ -60,7 +66,9 @@ class Slope:
         turns = np.fft.fftfreq(SEARCH_STEPS * round(1 / np.linalg.norm(self._step, axis=1).max()))
         turns = np.stack(np.meshgrid(turns, turns), axis=-1).reshape(-1, 2)
         trials = 2 * np.pi * turns @ np.linalg.inv(self._step).T
-        return first, second, kind.ravel(), trials, np.exp(2j * np.pi * turns @ gaps.T)
+        order = np.argsort(kind.ravel())
+        starts = np.searchsorted(kind.ravel()[order], np.arange(len(gaps)))
+        return first[order], second[order], starts, trials, np.exp(2j * np.pi * turns @ gaps.T)
 
 
 def _turned(values: FloatArray, places: FloatArray, slope: FloatArray) -> FloatArray:

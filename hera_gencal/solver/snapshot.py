@@ -8,6 +8,7 @@ from hera_gencal.arrays import ComplexArray
 from hera_gencal.models.fit import BeamFit
 from hera_gencal.solver.block import Block
 from hera_gencal.solver.descent import CLOSE, Descent, descend, sky_tolerance
+from hera_gencal.solver.lanes import LANES
 from hera_gencal.solver.optics import common_weights, optics_of
 from hera_gencal.solver.sky_step import wiener_sky
 from hera_gencal.solver.spectra import Means, visibility_power
@@ -35,16 +36,15 @@ def solve_with_beams(
         fit.at(freq),
         fit.noise_at(freq),
     )
-    coefficients = fit.model.coefficients(parameters, freq)
-    design = optics.design(coefficients, coefficients, freq, block.dtype)
+    beams = optics.beams(parameters, freq, block.dtype)
     mean_design = optics.mean_design(parameters, freq)
     power = optics.cell_power(fit.spectra)
     group_power = visibility_power(fit.spectra, block.layout)
     level = redcal.level(group_power)
-    point = optics.centred(redcal, level * group_power)
+    point = optics.first_points([redcal], [level * group_power], [np.arange(LANES)])[0]
 
     block = replace(block, weights=block.weights * block.dtype.type(1 / noise_scale))
-    view = optics.view(design, common_weights(block, point.gains), level * power)
+    view = optics.view(beams, common_weights(block, point.gains), level * power)
     state = wiener_sky(block, view, point, sky_tolerance(block, CLOSE))
     if slope_only and view.slope is None:
         descent = Descent(state, block.used, np.zeros(len(block.used), int))

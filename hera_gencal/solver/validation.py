@@ -7,25 +7,31 @@ from hera_gencal.geometry.degeneracy import degeneracies
 from hera_gencal.geometry.groups import redundant_baselines
 from hera_gencal.geometry.layout import Layout
 
-MIN_LEFT_IN_GROUP = 2
+SMALLEST_GROUPS = (5, 4, 3)  # the second and third serve only where the first yields too few
 MIN_LEFT_ON_ANTENNA = 3
 
 
 def hold_out(layout: Layout, usable: BoolArray, fraction: float = 0.1, seed: int = 0) -> BoolArray:
-    """A random `fraction` of the usable baselines, such that the others can still predict them."""
+    """A random `fraction` of the usable baselines, such that the others can still predict them.
+
+    A group gives up at most one baseline in five. What is left of a smaller group cannot measure
+    how its visibility changes with the beam, so its predictions would test the prior, not the fit.
+    """
     candidates = np.flatnonzero(redundant_baselines(layout, usable))
-    in_group = np.bincount(layout.group[candidates], minlength=layout.n_groups).tolist()
+    sizes = np.bincount(layout.group[candidates], minlength=layout.n_groups)
+    wanted = round(fraction * usable.sum())
+    smallest = next((n for n in SMALLEST_GROUPS if (sizes // n).sum() >= wanted / 2), 3)
+    quota = (sizes // smallest).tolist()
     ends = np.r_[layout.ant1[candidates], layout.ant2[candidates]]
     on_antenna = np.bincount(ends, minlength=layout.n_antennas).tolist()
-    wanted, chosen = round(fraction * usable.sum()), []
+    chosen: list[int] = []
     for b in np.random.default_rng(seed).permutation(candidates):
         if len(chosen) >= wanted:
             break
         group, i, j = layout.group[b], layout.ant1[b], layout.ant2[b]
-        spare = min(on_antenna[i], on_antenna[j]) > MIN_LEFT_ON_ANTENNA
-        if spare and in_group[group] > MIN_LEFT_IN_GROUP:
+        if quota[group] and min(on_antenna[i], on_antenna[j]) > MIN_LEFT_ON_ANTENNA:
             chosen.append(b)
-            in_group[group] -= 1
+            quota[group] -= 1
             on_antenna[i] -= 1
             on_antenna[j] -= 1
     allowed = _n_degeneracies(layout, usable)
