@@ -40,7 +40,7 @@ def plot_array(
     rows = [["0", "1"]] if small else [["0", "0"], ["1", "1"]]
     extent = np.ptp(places[core], axis=0) + 3 * np.median(gaps)
     shape = float(np.clip(extent[1] / extent[0], 0.4, 1.1))
-    heights = [0.45 * WIDTH * shape + 0.9] if small else [0.9 * WIDTH * shape + 0.9] * 2
+    heights = [0.45 * WIDTH * shape + 0.8] if small else [0.9 * WIDTH * shape + 0.9] * 2
     if not core.all():
         rows, heights = [*rows, ["outer 0", "outer 1"]], [*heights, WIDTH / 2]
     figure = new_figure(sum(heights))
@@ -76,9 +76,10 @@ def _draw(
     size = np.full(len(places), min(beams.fiducial.diameter, pitch))
     fills = np.where(sure, "#e8f1f8", "white")
     axes.add_collection(_ellipses(axes, places, size, size, facecolors=fills, edgecolors="0.75"))
-    for number, (east, north) in zip(beams.antennas[shown], places, strict=True):
-        below = north - max(0.27 * size[0], 0.15 * pitch)
-        axes.text(east, below, str(number), fontsize=7, color="0.35", ha="center", va="center")
+    aside = np.where(sure & (values[:, 1] < 0), 1, -1) * max(0.25 * size[0], 0.2 * pitch)
+    labels = beams.antennas[shown], places[:, 0], places[:, 1] + aside  # away from the arrow
+    for number, east, north in zip(*labels, strict=True):
+        axes.text(east, north, str(number), fontsize=7, color="0.35", ha="center", va="center")
     axes.plot(*places[~live].T, "x", color=REDCAL_COLOUR, ms=7)
     if sure.any():
         lengths = np.hypot(*values[sure].T)
@@ -98,8 +99,8 @@ def _draw(
             zorder=3,
         )
         key = float(f"{0.7 * pitch / scale:.1g}")
-        axes.quiverkey(arrows, 0.12, 0.035, key, f"{key:g}{unit}", labelpos="W")
-    text = f"{title}, {name}: {sure.sum()} of {live.sum()} differ from zero"
+        axes.quiverkey(arrows, 0.12, 0.04, key, f"{key:g}{unit}", labelpos="E")
+    text = f"{title}, {name}\n{sure.sum()} of {live.sum()} differ from zero"
     if live.any():
         text += f" (typical error {np.median(errors[live]):.2g}{unit})"
     axes.set_title(text, fontsize=9.5, loc="left")

@@ -64,10 +64,11 @@ def plot_antenna(
     """One antenna's aperture and sky beam, with full axes."""
     pol, found = beams_of(beams, pol)
     freq = default_frequency(found) if freq is None else freq
-    figure = new_figure(3.2)
+    figure = new_figure(3.3)
     kinds = _images(beams, pol, freq, np.array([antenna]), found.antennas)
     for axes, kind in zip(figure.subplots(1, 4), kinds, strict=True):
         _show(axes, kind, kind.values[0].T, (-kind.reach, kind.reach) * 2, "top")
+        axes.set_aspect("auto")  # a fixed aspect makes the layout push the labels off the figure
         axes.set(xlabel=f"east ({kind.unit})", ylabel=f"north ({kind.unit})")
     figure.suptitle(f"antenna {antenna}, {_describe(found, pol, freq)}", fontsize=10)
     return figure
@@ -156,7 +157,7 @@ def _show(
     colours = colormaps[kind.colours].with_extremes(bad="white")
     shown = axes.imshow(image, colours, origin="lower", extent=(left, right, bottom, top))
     shown.set_clim(*kind.limits)
-    axes.figure.colorbar(shown, ax=axes, label=kind.label, location=side, pad=0.02, fraction=0.04)
+    axes.figure.colorbar(shown, ax=axes, label=kind.label, location=side, pad=0.02, aspect=35)
 
 
 def _describe(beams: PolarizationBeams, pol: str, freq: float) -> str:

@@ -19,6 +19,7 @@ from hera_gencal.report.drawing import (
 TITLES = ("held-out baselines: mean", "fitted baselines: median")
 UNITS = (r"$\chi^2$ per sample", r"$\chi^2$ per degree of freedom")
 MOST_MARKERS = 64
+HEADROOM = 10
 MOST_MODEL_NAMES = 4
 
 
@@ -31,16 +32,18 @@ def plot_chisq_by_frequency(comparison: Comparison, pol: str | None = None) -> F
         for band in part.bands:
             if not band.kept_redcal:
                 axes.axvspan(band.low / 1e6, band.high / 1e6, color=GENCAL_COLOUR, alpha=0.07, lw=0)
-            axes.annotate(
-                band.model,
-                ((band.low + band.high) / 2e6, 0.02),
-                xycoords=("data", "axes fraction"),
-                rotation=90 if len(part.bands) > MOST_MODEL_NAMES else 0,
-                ha="center",
-                va="bottom",
-                fontsize=8,
-                color="0.3",
-            )
+    runs = part.runs
+    for run in runs:
+        figure.axes[0].annotate(
+            f"model: {run[0].model}" if len(runs) == 1 else run[0].model,
+            ((run[0].low + run[-1].high) / 2e6, 0.015),
+            xycoords=("data", "axes fraction"),
+            rotation=90 if len(runs) > MOST_MODEL_NAMES else 0,
+            ha="center",
+            va="bottom",
+            fontsize=8,
+            color="0.3",
+        )
     return figure
 
 
@@ -64,7 +67,8 @@ def plot_chisq_by_antenna(comparison: Comparison, pol: str | None = None) -> Fig
     for axes, pair in zip(figure.axes, pairs, strict=True):
         axes.vlines(places, pair[0], pair[1], color="0.82", lw=0.7, zorder=0)
         axes.set_xlim(-0.02 * len(places) - 0.5, 1.02 * len(places) - 0.5)
-        antenna_axis(axes, "x", comparison.antennas, most=18)
+        antenna_axis(axes, "x", comparison.antennas)
+        axes.tick_params("x", labelrotation=90)
     return figure
 
 
@@ -92,7 +96,10 @@ def _log_scale(axes: Axes, values: FloatArray) -> None:
     known = values[np.isfinite(values) & (values > 0)]
     if not known.size:
         say(axes, "nothing to compare")
-    low, high = known.min(initial=1) / 1.5, known.max(initial=1) * 1.5
+        known = np.ones(1)
+    # A few channels of interference may run off the top.
+    top = min(known.max(), HEADROOM * np.percentile(known, 95, method="higher"))
+    low, high = min(known.min(), 1) / 1.6, max(top, 1) * 1.5
     axes.set(yscale="log", ylim=(low, high))
     axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
     axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))

@@ -65,6 +65,11 @@ class PolarizationResult:
     sums: FloatArray
     counts: FloatArray
 
+    @property
+    def runs(self) -> list[list[BandResult]]:
+        """The bands, gathered into runs of one model."""
+        return [list(run) for _, run in groupby(self.bands, lambda band: band.model)]
+
 
 @dataclass(frozen=True, eq=False)
 class Comparison:

@@ -45,10 +45,10 @@ def delay_spectra(logs: ComplexArray, freqs: FloatArray) -> tuple[FloatArray, Fl
 
     A gain exp(2 pi i tau f) lies at +tau, as in hera_cal. Gaps are bridged by straight lines.
     """
-    used = np.isfinite(logs).any(axis=(0, 1))
-    if used.sum() < 2:
+    used = np.flatnonzero(np.isfinite(logs).any(axis=(0, 1)))
+    if len(used) < 2:
         return np.zeros(0), np.zeros((len(logs), 0))
-    span = slice(used.argmax(), len(used) - used[::-1].argmax())
+    span = slice(used[0], used[-1] + 1)
     logs, freqs = logs[..., span], freqs[span] - freqs[span][0]
     spacing = np.median(np.diff(freqs))
     count = min(round(freqs[-1] / spacing) + 1, MOST_DELAYS)

@@ -14,7 +14,7 @@ from hera_gencal.errors import GencalError
 
 REDCAL_COLOUR, GENCAL_COLOUR, FAINT = "#d55e00", "#0072b2", "#8a8a8a"
 WIDTH = 11.0  # inches
-MOST_ANTENNA_TICKS = 37
+MOST_ANTENNA_TICKS = 42
 
 
 class _Plot(Figure):

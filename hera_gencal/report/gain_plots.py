@@ -56,6 +56,7 @@ def plot_delay_spectra(comparison: Comparison, pol: str | None = None) -> Figure
     decibels = 10 * np.log10(np.maximum(power, power.max() * 10.0**-DECADES))
     lines = axes.plot(delays, decibels.T, color="0.55", lw=0.5, alpha=min(0.6, 30 / len(power)))
     lines += axes.plot(delays, median(decibels, axis=0), color=GENCAL_COLOUR, lw=1.5)
-    axes.legend([lines[0], lines[-1]], ["each antenna", "median"], frameon=False, loc="upper right")
+    legend = axes.legend([lines[0], lines[-1]], ["each antenna", "median"], frameon=False)
+    legend.get_lines()[0].set_alpha(1)
     axes.margins(x=0)
     return figure

@@ -25,6 +25,11 @@ def tag(name: str, /, *children: str, **attributes: str) -> Markup:
     return Markup(f"{opening}{inside}</{name}>" + ("" if name in ("a", "b") else "\n"))
 
 
+def note(text: str) -> Markup:
+    """A paragraph of explanation."""
+    return tag("p", text, class_="note")
+
+
 def table(columns: Sequence[str], rows: Iterable[Sequence[str]]) -> Markup:
     """A table that scrolls sideways on a narrow screen."""
     head = tag("thead", tag("tr", *(tag("th", column) for column in columns)))

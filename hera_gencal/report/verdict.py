@@ -1,7 +1,6 @@
 """The comparison in words."""
 
 import math
-from itertools import groupby
 
 from hera_gencal.report.comparison import BandResult, Comparison
 from hera_gencal.report.statistics import FEWEST_BASELINES, Score
@@ -30,16 +29,18 @@ def verdict(comparison: Comparison) -> str:
     score, found = comparison.held_out, outcome(comparison)
     bands = [(pol, band) for pol, part in comparison.pols.items() for band in part.bands]
     kept = sum(band.kept_redcal for _, band in bands)
-    if math.isnan(score.low):
-        need = f"{score.n_baselines} baselines could be hidden and predicted, and a test needs"
-        opening = "No verdict, and redcal was kept" if kept == len(bands) else "No verdict"
-        return f"{opening}: {need} {FEWEST_BASELINES}."
     opening = {
         "better": "Better than redcal",
         "worse": "Worse than redcal",
         "no clear difference": "No clear difference from redcal",
         "kept redcal": "No gain, as redcal was kept in every band",
+        "untested": "No verdict",
     }[found]
+    if math.isnan(score.low):
+        return (
+            f"{opening}; a held-out test needs {FEWEST_BASELINES} baselines to hide, and these "
+            f"data can spare {score.n_baselines}."
+        )
     text = (
         f"{opening}: on {score.n_baselines} baselines hidden from the fit, chi-squared per sample "
         f"is {figure(score.gencal)} against redcal's {figure(score.redcal)}, a ratio of "
@@ -59,8 +60,7 @@ def models(comparison: Comparison) -> str:
     """Which model serves in which band."""
     said = []
     for pol, part in comparison.pols.items():
-        runs = [list(run) for _, run in groupby(part.bands, lambda band: band.model)]
-        where = [f"{run[0].model} at {span(run[0], run[-1])} MHz" for run in runs]
+        where = [f"{run[0].model} at {span(run[0], run[-1])} MHz" for run in part.runs]
         said.append(f"{pol}: {', '.join(where)}")
     return "; ".join(said)
 
@@ -100,9 +100,14 @@ def figure(value: float) -> str:
     return f"{value:.0f}" if 99.95 <= abs(value) < 1e6 else f"{value:#.3g}"
 
 
+def with_error(value: float, error: float) -> str:
+    """A value and its error, to the error's second figure."""
+    if not (math.isfinite(value) and 0 < error < math.inf):
+        return "-"
+    digits = min(max(1 - math.floor(math.log10(error)), 0), 5)
+    return f"{value:+.{digits}f} ± {error:.{digits}f}"
+
+
 def _outcome(score: Score, kept_redcal: bool) -> str:
-    return (
-        "kept redcal"
-        if kept_redcal and score.outcome not in ("worse", "untested")
-        else score.outcome
-    )
+    kept = kept_redcal and score.n_samples > 0 and score.outcome != "worse"
+    return "kept redcal" if kept else score.outcome

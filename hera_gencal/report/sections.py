@@ -1,0 +1,134 @@
+"""The parts of the report that each polarization has."""
+
+from typing import Any
+
+import numpy as np
+
+from hera_gencal.report.array_plots import measured, plot_array
+from hera_gencal.report.beam_plots import SIDE_BY_SIDE, plot_antenna, plot_apertures, plot_sky_beams
+from hera_gencal.report.chisq_plots import (
+    plot_chisq_by_antenna,
+    plot_chisq_by_frequency,
+    plot_chisq_by_time,
+)
+from hera_gencal.report.comparison import Comparison
+from hera_gencal.report.figures import READOUT, antenna_rows
+from hera_gencal.report.gain_plots import plot_delay_spectra, plot_gain_differences
+from hera_gencal.report.markup import Markup, fold, image, note, table, tag
+from hera_gencal.report.statistics import median
+from hera_gencal.report.verdict import figure, with_error
+
+N_WORST, N_MISPOINTED = 10, 5
+ANTENNA_COLUMNS = (
+    *("rank", "antenna", "χ²/dof, redcal", "χ²/dof, gencal", "gain change (%)"),
+    *("pointing east (°)", "pointing north (°)", "offset east (m)", "offset north (m)"),
+    "width (fraction)",
+)
+
+
+def polarization_sections(comparison: Comparison, pol: str) -> dict[str, list[Markup]]:
+    """The content under each heading."""
+    if np.isin(comparison.antennas, list(comparison.pols[pol].flagged)).all():
+        return {f"Antennas, {pol}": [tag("p", "Nothing was solved."), _flags(comparison, pol)]}
+    parts = {"Chi-squared": _chisq, "Antennas": _antennas, "Beams": _beams, "Gains": _gains}
+    return {f"{name}, {pol}": build(comparison, pol) for name, build in parts.items()}
+
+
+def _chisq(comparison: Comparison, pol: str) -> list[Markup]:
+    return [
+        note(
+            "Judge by the left column. The right one shows the outputs on the data that they were "
+            "fitted to, where a richer model can look better than it is."
+        ),
+        image(plot_chisq_by_frequency(comparison, pol), "chi-squared against frequency"),
+        image(plot_chisq_by_time(comparison, pol), "chi-squared against time"),
+        image(plot_chisq_by_antenna(comparison, pol), "chi-squared against antenna"),
+    ]
+
+
+def _antennas(comparison: Comparison, pol: str) -> list[Markup]:
+    flagged, ranked = comparison.pols[pol].flagged, antenna_rows(comparison, pol)
+    cells = [_antenna_cells(rank, row) for rank, row in enumerate(ranked, 1)]
+    listed = [f"{number} ({size:.2f}°)" for number, size in _mispointed(comparison, pol)]
+    return [
+        note(
+            "Pointing and offset are relative to the array's mean. An arrow, tipped by its "
+            "one-sigma ellipse, is drawn only where it differs from zero with 99% confidence. "
+            "Crosses are flagged antennas."
+        ),
+        image(plot_array(comparison.beams, pol, flagged=flagged), "map of the array"),
+        _flags(comparison, pol),
+        tag(
+            "p", tag("b", "Largest pointing errors. "), (", ".join(listed) or "None measured") + "."
+        ),
+        tag("h3", "Worst antennas, by the chi-squared that our fit leaves"),
+        table(ANTENNA_COLUMNS, cells[:N_WORST]),
+        *([fold("The others", table(ANTENNA_COLUMNS, cells[N_WORST:]))] if cells[N_WORST:] else []),
+    ]
+
+
+def _flags(comparison: Comparison, pol: str) -> Markup:
+    flagged = comparison.pols[pol].flagged
+    groups = [
+        f"{', '.join(str(n) for n in flagged if flagged[n] == reason)} ({reason})"
+        for reason in dict.fromkeys(flagged.values())
+    ]
+    return tag("p", tag("b", "Flagged. "), ("; ".join(groups) or "None") + ".")
+
+
+def _mispointed(comparison: Comparison, pol: str) -> list[tuple[int, float]]:
+    beams = comparison.beams.pols[pol]
+    sure = measured(beams.readout[:, :2], beams.readout_errors[:, :2])
+    sure &= ~np.isin(beams.antennas, list(comparison.pols[pol].flagged))
+    found = zip(beams.antennas[sure].tolist(), np.hypot(*beams.readout[sure, :2].T), strict=True)
+    return sorted(found, key=lambda entry: -entry[1])[:N_MISPOINTED]
+
+
+def _antenna_cells(rank: int, row: dict[str, Any]) -> list[str]:
+    figures = *row["fitted"].values(), 100 * row["gain_difference"]
+    readout = [with_error(row[name], row[f"{name}_err"]) for name in READOUT]
+    return [str(rank), str(row["antenna"]), *map(figure, figures), *readout]
+
+
+def _beams(comparison: Comparison, pol: str) -> list[Markup]:
+    beams, part = comparison.beams, comparison.pols[pol]
+    modelled = not all(band.kept_redcal for band in part.bands)
+    known = beams.pols[pol].antennas
+    worst = [row["antenna"] for row in antenna_rows(comparison, pol) if row["antenna"] in known]
+    shown = [number for number, _ in _mispointed(comparison, pol)[:1]] + worst[:1]
+    text = (
+        "First the antenna with the largest pointing error, if any is measured, and the worst by "
+        "chi-squared. Beams are measured relative to one another; their mean shape is assumed."
+    )
+    if not modelled:
+        text, shown = "Redcal was kept, so every antenna has the same, assumed, beam.", worst[:1]
+    unfolded = modelled and len(known) <= SIDE_BY_SIDE
+    sheets = {"aperture": plot_apertures, "sky beam": plot_sky_beams}
+    return [
+        note(text),
+        *(image(plot_antenna(beams, n, pol), f"beam of antenna {n}") for n in dict.fromkeys(shown)),
+        *(
+            fold(
+                f"Every antenna's {name}",
+                image(plot(beams, pol, flagged=part.flagged), f"every antenna's {name}"),
+                unfolded=unfolded,
+            )
+            for name, plot in sheets.items()
+        ),
+    ]
+
+
+def _gains(comparison: Comparison, pol: str) -> list[Markup]:
+    part = comparison.pols[pol]
+    usual = figure(100 * float(median(np.abs(part.differences.logs))))
+    text = (
+        f"With redcal's degeneracies removed, the gains differ by {usual}% (median). This shows "
+        "what changed, not which is right. Grey is flagged, or hit by interference."
+    )
+    if any(band.kept_redcal for band in part.bands):
+        text += " Where redcal was kept, two solvers of the same model are compared."
+    return [
+        note(text),
+        image(plot_gain_differences(comparison, pol), "gain differences"),
+        image(plot_delay_spectra(comparison, pol), "delay spectra of the gain differences"),
+    ]
