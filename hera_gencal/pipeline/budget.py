@@ -23,6 +23,7 @@ BYTES_PER_TILE_GAIN = 128
 KEPT_SHARE = 0.35  # of the free memory: a file this small is read once, and kept
 KEPT_SHARE_IF_FITTING = 0.1  # the beam fit has better use for the room
 TILES_PER_TASK = 2
+SMALL_TILE_BLOCKS = 16
 
 
 class Tile(NamedTuple):
@@ -97,6 +98,8 @@ class Budget:
         tall = min(n_times, room, self.job.settings.nInt_to_load or n_times)
         rows = -(-n_times // tall)
         columns = -(-n_blocks // (room // tall))
+        if self.is_small:  # more reads cost little, and progress shows
+            columns = max(columns, -(-n_blocks * tall // SMALL_TILE_BLOCKS))
         if n_tasks > 1:
             columns = max(columns, -(-TILES_PER_TASK * n_tasks // (rows * len(data.pols))))
             while columns * rows * len(data.pols) % n_tasks and columns < n_blocks:

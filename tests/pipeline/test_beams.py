@@ -18,7 +18,7 @@ from hera_gencal.simulate.observation import channels, night_times
 from hera_gencal.solver.validation import hold_out
 from tests.pipeline import examples as ex
 
-KIND = {"perfect": False, "n_times": 6, "n_freqs": 20, "n_pols": 1}
+KIND = {"perfect": False, "n_times": 3, "n_freqs": 20, "n_pols": 1}
 PIXEL = {"model": "pixel", "order": 1, "effort": 0.3}
 
 
@@ -31,7 +31,7 @@ def stored(fitted, **more):
     return calibrate(ex.uvdata(**KIND), ex.true_cal(**KIND), beams=fitted.beams, **more).cal
 
 
-@pytest.mark.parametrize("means", [{"threads": 1}, {"threads": 3}, {"nInt_to_load": 4}])
+@pytest.mark.parametrize("means", [{"threads": 1}, {"threads": 3}, {"nInt_to_load": 2}])
 def test_stored_beams_repeat_the_fit_however_it_is_cut(fitted, means):
     ex.assert_same(stored(fitted, **means), fitted.cal, 1e-3)
 

@@ -81,11 +81,12 @@ def test_real_file_has_its_dead_antennas_found(tmp_path, capsys):
 )
 def test_real_files_with_and_without_their_omnical(data, seed):
     data, seed = ex.HERA_DATA / data, ex.HERA_DATA / "test_input" / seed
-    seeded = calibrate(data, seed, model="redcal").cal
-    alone = calibrate(data, model="redcal", ex_ants=ex.flagged(seeded)).cal
+    band = {"model": "redcal", "flag_nchan_low": 16, "flag_nchan_high": 32}
+    seeded = calibrate(data, seed, **band).cal
+    alone = calibrate(data, ex_ants=ex.flagged(seeded), **band).cal
     both = (alone.total_quality_array > 0) & (seeded.total_quality_array > 0)
     both &= (alone.flag_array == seeded.flag_array).all(axis=0)
-    assert both.mean() > 0.3
+    assert both.sum() > 100
     ratio = alone.total_quality_array[both] / seeded.total_quality_array[both]
     assert np.median(np.abs(ratio - 1)) < 0.01
 

@@ -9,12 +9,13 @@ import numpy as np
 import pytest
 
 from hera_gencal import calibrate
-from hera_gencal.pipeline import night
+from hera_gencal.beams import PolarizationBeams
+from hera_gencal.pipeline import fitting, night
 from hera_gencal.pipeline.run import run_files
 from hera_gencal.settings import Settings
 from tests.pipeline import examples as ex
 
-KIND = {"perfect": False, "n_times": 6, "n_freqs": 20, "n_pols": 1}
+KIND = {"perfect": False, "n_times": 6, "n_freqs": 4, "n_pols": 1}
 PIXEL = {"model": "pixel", "order": 1, "effort": 0.3}
 FLAGS = [word for name, value in PIXEL.items() for word in (f"--{name}", value)]
 
@@ -50,11 +51,27 @@ def gains_in(folder):
 
 
 def test_files_give_what_their_concatenation_gives(done):
-    whole = calibrate(ex.uvdata(**KIND), ex.true_cal(**KIND), **PIXEL).cal
-    ex.assert_same(gains_in(done), whole, 1e-3)
+    whole = calibrate(ex.uvdata(**KIND), ex.true_cal(**KIND), beams=done / "zen.0.gen_beams.h5")
+    ex.assert_same(gains_in(done), whole.cal)
     names = [f"zen.{k}.gen{end}" for k in range(3) for end in (".calfits", "_vis.uvh5")]
     names += ["zen.0.gen_antennas.csv", "zen.0.gen_beams.h5"]
     assert sorted(path.name for path in done.iterdir()) == sorted(names)
+
+
+def test_the_beams_see_the_same_sample_of_files_as_of_one(files, seeds, tmp_path, monkeypatch):
+    seen = []
+
+    def record(sample, start, layout, fiducial, freqs, *_):
+        seen.append((sample.vis, sample.weights, start))
+        return PolarizationBeams.plain(layout, fiducial, freqs)
+
+    monkeypatch.setattr(fitting, "fit_beams", record)
+    few = {"effort": 0.005, "max_rerun": 1}
+    run_files(files[::-1], Settings(cal=seeds, outdir=tmp_path, **few))
+    calibrate(ex.uvdata(**KIND), ex.true_cal(**KIND), **few)
+    assert seen[0][0].shape[1] > 2
+    for of_files, of_one in zip(*seen, strict=True):
+        np.testing.assert_allclose(of_files, of_one, rtol=1e-5)
 
 
 def test_files_may_differ(tmp_path, done):
@@ -75,7 +92,8 @@ def test_files_may_differ(tmp_path, done):
 
 @pytest.mark.parametrize("stage", ["_store_gains", "_finish_file"])
 def test_an_interrupted_night_resumes(files, seeds, done, tmp_path, monkeypatch, capsys, stage):
-    words, task = [*files, *FLAGS, "--cal", *seeds, "--outdir", tmp_path], getattr(night, stage)
+    beams = FLAGS if stage == "_finish_file" else ["--beams", done / "zen.0.gen_beams.h5"]
+    words, task = [*files, *beams, "--cal", *seeds, "--outdir", tmp_path], getattr(night, stage)
 
     def interrupted(shared, item, threads):
         if item.table == "gains-2":
@@ -93,7 +111,7 @@ def test_an_interrupted_night_resumes(files, seeds, done, tmp_path, monkeypatch,
     assert len(finished) == (4 if stage == "_finish_file" else 0)
     monkeypatch.delattr(night, "screen_and_fit")
     assert ex.run(*words, "--resume") == 0
-    ex.assert_same(gains_in(tmp_path), gains_in(done), 1e-6)
+    ex.assert_same(gains_in(tmp_path), gains_in(done))
     assert finished.items() < stamps().items() and not list(tmp_path.glob(".*"))
 
     finished = stamps()
@@ -127,7 +145,8 @@ def test_a_cluster_that_loses_a_worker(files, seeds, done, tmp_path):
 
 def test_workers_share_one_file(files, done, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    words = files[0], "--beams", done / "zen.0.gen_beams.h5", "--write_model", "--outdir"
+    words = files[0], "--beams", done / "zen.0.gen_beams.h5", "--write_model"
+    words += "--nInt_to_load", 1, "--outdir"
     assert ex.run(*words, "alone") == ex.run(*words, "shared", "--workers", 1) == 0
     folders = Path("alone"), Path("shared")
     ex.assert_same(*map(gains_in, folders))
