@@ -19,7 +19,7 @@ from hera_gencal.simulate.dishes import simulate_dishes
 from hera_gencal.simulate.observation import channels, night_times
 
 DEFAULT_OUTPUT = Path(__file__).parents[1] / "docs" / "images" / "pointing.png"
-METRES_PER_DEGREE = 9.0
+METRES_PER_DEGREE = 10.0
 ARROW: dict[str, Any] = {"angles": "xy", "scale_units": "xy", "scale": 1 / METRES_PER_DEGREE}
 ARROW |= {"headwidth": 3, "headlength": 3.5, "headaxislength": 3.2}
 
@@ -31,8 +31,8 @@ def draw(places: FloatArray, true: FloatArray, fitted: FloatArray, error: float)
     for east, north in places:
         axes.add_patch(Circle((east, north), 7, facecolor="0.96", edgecolor="0.8", lw=0.6))
     for vectors, label, colour, width in (
-        (true, "true", "#f0a860", 0.011),
-        (fitted, "fitted", "#004f80", 0.0045),
+        (true, "true", "#f0a860", 0.009),
+        (fitted, "fitted", "#004f80", 0.004),
     ):
         arrows = axes.quiver(*places.T, *vectors.T, color=colour, width=width, label=label, **ARROW)
     axes.quiverkey(arrows, 0.1, 0.04, 1, "1°", labelpos="E")

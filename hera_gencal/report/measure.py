@@ -27,8 +27,11 @@ from hera_gencal.report.omnical import run_hera_cal
 from hera_gencal.settings import Settings
 from hera_gencal.solver.validation import hold_out
 
+logger = logging.getLogger(__name__)
+
 HIDDEN_FRACTIONS = (0.1, 0.2)  # the usual share, and the most that a small array gives up
 WANTED_HIDDEN = 40
+SLOW_BASELINES = 15_000
 HERA_CAL = "hera_cal"
 
 
@@ -42,6 +45,8 @@ class Contest:
         self.job, (self.source,) = survey([self.observation], settings)
         self.given: Seed | None = None
         self.redcal_source = HERA_CAL
+        if redcal is None and self.job.layout.n_baselines > SLOW_BASELINES:
+            logger.warning("hera_cal takes many minutes on an array this large; see --redcal")
         if redcal is not None:
             started = time.perf_counter()
             self.given = read_seed(redcal, self.observation, self.job.layout.antennas)
