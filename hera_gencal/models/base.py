@@ -4,8 +4,6 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar
 
-import numpy as np
-
 from hera_gencal.arrays import ComplexArray, FloatArray, IntArray
 from hera_gencal.geometry.cells import CellMap
 from hera_gencal.geometry.layout import Lattice, Layout
@@ -100,9 +98,13 @@ class BeamModel(ABC):
         """The derivatives of `coefficients`, shape (P, n, K)."""
 
     @property
-    def parities(self) -> IntArray:
-        """For the leading, physical parameters: 1 if it changes the beam's size, -1 its phase."""
-        return np.zeros(0, int)
+    def is_physical(self) -> bool:
+        """Whether the parameters are pointing (2), offset (2) and width, tied to the sky's axes."""
+        return False
+
+    def imitate(self, other: "BeamModel", parameters: FloatArray, freq: float) -> FloatArray | None:
+        """Our parameters for the beams that `parameters` give in `other`, if we can tell."""
+        return parameters if self.is_physical and other.is_physical else None
 
     def aperture(self, parameters: FloatArray, freq: float) -> ComplexArray | None:
         """One antenna's aperture on the fiducial's grid, or None if the model has no shape."""

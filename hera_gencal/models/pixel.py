@@ -103,6 +103,14 @@ class PixelModel(BeamModel):
         change = pixels / pixels.sum(axis=1, keepdims=True) - self.fiducial_pixels(freq)
         return (change @ self.shapes.conj().T).real
 
+    def imitate(self, other: BeamModel, parameters: FloatArray, freq: float) -> FloatArray | None:
+        images = [other.aperture(row, freq) for row in parameters]
+        if images[0] is None:
+            return None
+        return self.parameters_of(
+            np.tensordot(np.array(images), self._averages, ((1, 2), (1, 2))), freq
+        )
+
     def aperture(self, parameters: FloatArray, freq: float) -> ComplexArray:
         return np.tensordot(self.coefficients(parameters[None], freq)[0], self._averages, 1)
 

@@ -60,8 +60,8 @@ class TaylorModel(BeamModel):
         return np.r_[np.zeros(len(self._steps), int), private + 1] if self.order else private
 
     @property
-    def parities(self) -> IntArray:
-        return np.array([1, 1, -1, -1, 1] if self.order else [], int)
+    def is_physical(self) -> bool:
+        return self.order > 0
 
     def cells(self, layout: Layout) -> CellMap:
         shared = None

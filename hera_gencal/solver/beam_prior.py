@@ -13,7 +13,8 @@ from scipy.special import logsumexp
 from hera_gencal.arrays import FloatArray, IntArray
 from hera_gencal.models.base import BeamModel
 
-WIDTH_GRID = np.geomspace(1e-4, 10, 400)  # in units of a class's typical width
+WIDTH_GRID = np.geomspace(1e-4, 100, 400)  # in units of a class's typical width
+WIDTH_PRIOR = WIDTH_GRID / (1 + (WIDTH_GRID / 5) ** 4)  # flat up to five times the typical
 HIGHER_TERMS = 0.3  # the typical width of each Legendre term, over the first's
 MAX_UPDATE = 3.0
 
@@ -31,7 +32,7 @@ class BeamPrior:
     def typical(model: BeamModel, n_terms: int) -> "BeamPrior":
         """The prior to start from."""
         sigma = np.outer([prior.typical for prior in model.priors], _term_scales(n_terms))
-        return BeamPrior(model, sigma, np.array([0 * sigma, WIDTH_GRID[-1] * sigma]))
+        return BeamPrior(model, sigma, np.array([0 * sigma, 5 * sigma]))
 
     @cached_property
     def classes(self) -> IntArray:
@@ -78,7 +79,7 @@ class BeamPrior:
             logs = 0.5 * (found**2 * spread / (1 + known * spread) - np.log1p(known * spread)).sum(
                 1
             )
-            mass = np.cumsum(np.exp(logs - logs.max()) * widths)
+            mass = np.cumsum(np.exp(logs - logs.max()) * WIDTH_PRIOR)
             quantiles[:, k, term] = np.interp([0.05, 0.5, 0.95], mass / mass[-1], widths)
             evidence += logsumexp(logs) - np.log(len(logs))
         sigma = np.clip(quantiles[1], self.sigma / MAX_UPDATE, self.sigma * MAX_UPDATE)

@@ -4,7 +4,6 @@ A step is a complex lane array with a row of log gain for each antenna, and a la
 slope. Gradients and curvatures are halves of those of chi-squared.
 """
 
-
 import numpy as np
 
 from hera_gencal.arrays import FloatArray

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hera_gencal.arrays import BoolArray, ComplexArray, FloatArray
+from hera_gencal.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from hera_gencal.solver import kernels
 from hera_gencal.solver.lanes import LANES, pack, unpack
 from hera_gencal.solver.parallel import thread_map
@@ -19,12 +19,14 @@ from hera_gencal.solver.posterior import Problem, Solution
 from hera_gencal.solver.sky_factor import SkyFactor
 from hera_gencal.solver.sky_step import Point
 
-MEASURED = 0.6  # share of a derivative's prior variance that a group's baselines must remove
+MEASURED = 0.5  # share of a derivative's prior variance that a group's baselines must remove
 JITTER = 0.02  # of a derivative's power, for what a first-order model leaves out
 MIN_GROUPS = 6
-N_STARTS = 24
-SEARCH_STEPS = 30
-MAX_BLOCKS = 3
+N_STARTS = 20
+SEARCH_STEPS = 16
+MAX_BLOCKS = 4
+CLASSES = np.array([0, 0, 1, 1, 2])  # of the parameters: pointing, offset, width
+PARITIES = np.array([1, 1, -1, -1, 1])  # 1 changes the beam's size, -1 its phase
 _RING = np.exp(1j * np.pi / 3 * np.arange(6))
 SHIFTS = np.r_[0, 1.5 * _RING, 2.6j * _RING].view(float).reshape(-1, 2)  # radians per pitch
 
@@ -43,33 +45,69 @@ class _Derivatives:
     lengths: FloatArray
 
 
-def reoriented(
-    problem: Problem, solution: Solution, power: FloatArray
-) -> tuple[FloatArray, list[Point], float] | None:
-    """The parameters under the best mixture, the points under the best of `SHIFTS` of all
-    phase slopes, and the gain in log likelihood. None if nothing is measured.
+class Mixtures:
+    """The likelihood of every mixture of a solution's patterns, at `SHIFTS` of its phase slopes.
 
     `power` is the cells' prior power, which must not have been adapted to the present mixture.
+    `skies` numbers the distinct skies, (n_blocks, LANES). `free` lists the parameters whose
+    patterns are measured well enough to be mixed, and may be empty.
     """
-    parities, n_blocks = problem.optics.model.parities, len(problem.blocks)
-    blocks = np.unique(np.linspace(0, n_blocks - 1, MAX_BLOCKS).round().astype(int))
-    found = {k: _derivatives(problem, solution, power, k) for k in blocks}
-    counts = np.sum([each.measured.sum(axis=0) for each in found.values()], axis=0)[1:]
-    free = np.flatnonzero(counts >= max(MIN_GROUPS * len(found), counts.max() / 4))
-    pairs = [(p, q) for p in free for q in free if parities[p] == parities[q]]
-    if not pairs:
-        return None
-    forms = thread_map(
-        lambda k: _forms(problem, found[k], power, k, free, pairs), blocks, problem.threads
-    )
-    grams, n_rows, n_groups = (np.concatenate(each) for each in zip(*forms, strict=True))
-    mixtures, costs = _search(grams.swapaxes(0, 1), n_rows, n_groups.sum(), pairs, len(parities))
-    shift, start = np.unravel_index(costs.argmin(), costs.shape)
-    lengths = found[0].lengths[1:]
-    change = np.linalg.inv(mixtures[shift, start] * lengths[:, None] / lengths)
-    points = [Point(state.gains, state.slope + SHIFTS[shift, :, None]) for state in solution.states]
-    parameters = np.einsum("npt,pq->nqt", solution.parameters, change)
-    return parameters, points, float(costs[0, 0] - costs.min())
+
+    def __init__(
+        self, problem: Problem, solution: Solution, power: FloatArray, skies: IntArray
+    ) -> None:
+        self._solution = solution
+        blocks = _varied_blocks(skies)
+        found = {k: _derivatives(problem, solution, power, k) for k in blocks}
+        counts = np.sum([each.measured.sum(axis=0) for each in found.values()], axis=0)[1:]
+        enough = counts >= max(MIN_GROUPS * len(found), counts.max() / 4)
+        self.free = free = np.flatnonzero(np.isin(CLASSES, CLASSES[enough]))
+        self._pairs = [(p, q) for p in free for q in free if PARITIES[p] == PARITIES[q]]
+        self._lengths = found[blocks[0]].lengths[1:]
+        seen = np.concatenate([skies[k][problem.blocks[k].used] for k in blocks])
+        self._skies = np.unique(seen, return_inverse=True)[1]
+        self.n_skies = int(self._skies.max()) + 1
+        if self._pairs:
+            forms = thread_map(
+                lambda k: _forms(problem, found[k], power, k, free, self._pairs),
+                blocks,
+                problem.threads,
+            )
+            self._grams, self._n_rows, self._n_groups = map(
+                np.concatenate, zip(*forms, strict=True)
+            )
+
+    def best(self, weights: FloatArray | None = None) -> tuple[FloatArray, list[Point], float]:
+        """The parameters and points of the likeliest mixture, and its gain in log likelihood
+        for each snapshot. `weights` says how much each sky counts."""
+        counts = np.ones(len(self._skies)) if weights is None else weights[self._skies]
+        mixtures, costs = _search(
+            self._grams.swapaxes(0, 1),
+            self._n_rows * counts,
+            self._n_groups @ counts,
+            self._pairs,
+            len(self._lengths),
+        )
+        shift, start = np.unravel_index(np.nanargmin(costs), costs.shape)
+        change = np.linalg.inv(mixtures[shift, start] * self._lengths[:, None] / self._lengths)
+        if 0 in self.free and 2 not in self.free:
+            # Offsets too weak to be mixed on their own turn with the pointings.
+            left, _, right = np.linalg.svd(change[:2, :2])
+            change[2:4, 2:4] = left @ right
+        points = [Point(s.gains, s.slope + SHIFTS[shift, :, None]) for s in self._solution.states]
+        parameters = np.einsum("npt,pq->nqt", self._solution.parameters, change)
+        return parameters, points, float((costs[0, 0] - costs[shift, start]) / counts.sum())
+
+
+def _varied_blocks(skies: IntArray) -> list[int]:
+    """A few blocks that between them see the most skies."""
+    chosen: list[int] = []
+    while len(chosen) < MAX_BLOCKS:
+        new = [len(np.setdiff1d(row, [-1, *skies[chosen].ravel()])) for row in skies]
+        if not any(new):
+            break
+        chosen.append(int(np.argmax(new)))
+    return chosen
 
 
 def _search(
@@ -88,9 +126,9 @@ def _search(
         vectors = np.insert(mixtures[..., rows, columns], 0, 1, axis=-1)
         products = (vectors[..., None] * vectors[..., None, :]).reshape(*vectors.shape[:2], -1)
         squares = np.maximum(products @ flat.mT, 1e-300)
-        costs = np.log(squares) @ n_rows - 2 * n_groups * np.linalg.slogdet(mixtures)[1]
         form = ((n_rows / squares) @ flat).reshape(*vectors.shape, -1)
         pull = n_groups * np.linalg.inv(mixtures)[..., columns, rows] - form[..., 1:, 0]
+        costs = np.log(squares) @ n_rows - 2 * n_groups * np.linalg.slogdet(mixtures)[1]
         solved = np.linalg.solve(form[..., 1:, 1:], pull[..., None])[..., 0]
         mixtures[..., rows, columns] = (vectors[..., 1:] + solved) / 2
     return mixtures, costs
@@ -108,7 +146,7 @@ def _derivatives(problem: Problem, solution: Solution, power: FloatArray, k: int
     rows /= lengths[:, None]
 
     patterns = parameters - mean
-    patterns = patterns[layout.ant1] + model.parities * patterns[layout.ant2]
+    patterns = patterns[layout.ant1] + PARITIES * patterns[layout.ant2]
     terms = np.column_stack([np.ones(len(patterns)), patterns]) * lengths
     weighted = terms * state.factor.weights[:, :1]
     prior = problem.levels[k] * power[optics.cells.cells] @ np.abs(rows.T) ** 2
@@ -133,7 +171,7 @@ def _forms(
     optics, used = problem.optics, problem.blocks[k].used
     assert optics.slope is not None
     n_groups, size, _ = found.values.shape
-    good = found.measured[:, free + 1].all(axis=1)
+    good = found.measured[:, free + 1].mean(axis=1) > 0.4
     weights = np.zeros((n_groups, size))
     weights[:, 0] = found.measured[:, 0]
     weights[:, free + 1] = good[:, None]
@@ -146,7 +184,7 @@ def _forms(
 
     # Gains along a pattern add the visibility to its derivative, in each snapshot afresh.
     moves = [(0, 0, 1), *((p + 1, q + 1, 1) for p, q in pairs)]
-    moves += [(p + 1, 0, 1 if optics.model.parities[p] > 0 else 1j) for p in free]
+    moves += [(p + 1, 0, 1 if PARITIES[p] > 0 else 1j) for p in free]
     grams, n = [], 1 + len(pairs)
     for shift in SHIFTS:
         values = found.values * optics.slope.group_turns(shift)[:, None, None]

@@ -55,28 +55,28 @@ class Problem:
         """The Legendre terms at `freq`."""
         return legendre_terms(freq, self.span, self.n_terms)
 
-    def solve(
-        self, parameters: FloatArray, points: list[Point], like: Solution | None = None
-    ) -> Solution:
-        """The sky step in every block. `like` lends its designs if it has these parameters."""
-        optics, dtype = self.optics, self.blocks[0].dtype
-        power = optics.cell_power(self.spectra)
+    def solve(self, parameters: FloatArray, points: list[Point]) -> Solution:
+        """The sky step in every block."""
 
-        def design_at(freq: float) -> Beams:
-            if like is not None and like.parameters is parameters:
-                view = like.views[self.freqs.index(freq)]
-                return Beams(view.design, view.loose)
-            return optics.beams(parameters @ self.terms(freq), freq, dtype)
+        def beams_at(freq: float) -> Beams:
+            return self.optics.beams(parameters @ self.terms(freq), freq, self.blocks[0].dtype)
 
-        designs = dict(
-            zip(self.nodes, thread_map(design_at, self.nodes, self.threads), strict=True)
-        )
+        beams = dict(zip(self.nodes, thread_map(beams_at, self.nodes, self.threads), strict=True))
+        return self._solve(parameters, [beams[freq] for freq in self.freqs], points)
+
+    def solve_again(self, old: Solution) -> Solution:
+        """The sky step at the beams and gains of `old`, which had other weights or spectra."""
+        beams = [Beams(view.design, view.loose) for view in old.views]
+        return self._solve(old.parameters, beams, [state.point for state in old.states])
+
+    def _solve(self, parameters: FloatArray, beams: list[Beams], points: list[Point]) -> Solution:
+        optics, power = self.optics, self.optics.cell_power(self.spectra)
 
         def solve_block(k: int) -> tuple[View, State, float]:
             block, point, n_lanes = self.blocks[k], points[k], int(self.blocks[k].used.sum())
             weights = kernels.calibrate(optics.wiring, block.vis, block.weights, point.gains)[1]
             mean = weights.sum(axis=1, dtype=float) / n_lanes
-            view = optics.view(designs[self.freqs[k]], mean, self.levels[k] * power)
+            view = optics.view(beams[k], mean, self.levels[k] * power)
             state = wiener_sky(block, view, point, SKY_TOLERANCE * len(block.live))
             volume = view.factor.log_determinant - np.log(view.precision).sum()
             return view, state, float((state.chisq + state.penalty).sum() + n_lanes * volume)

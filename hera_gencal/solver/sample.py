@@ -1,6 +1,7 @@
 """The snapshots that beams are fitted to, solved once by redcal for all candidates."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -18,8 +19,9 @@ from hera_gencal.solver.quality import sample_dof
 from hera_gencal.solver.robust import ordinary_lanes, trust
 from hera_gencal.solver.sampling import deal_blocks
 from hera_gencal.solver.sky_step import State, group_means, ratio
-from hera_gencal.solver.spectra import Means, measure_spectrum
+from hera_gencal.solver.spectra import Means, measure_spectrum, visibility_power
 
+SAME_SKY = 0.5  # correlation
 MIN_LEVERAGE_LEFT = 0.05
 
 
@@ -56,6 +58,29 @@ class Sample:
     def usable(self) -> BoolArray:
         """The baselines that have data."""
         return np.any([part.block.weights.any(axis=1) for part in self.parts], axis=0)
+
+    @cached_property
+    def skies(self) -> IntArray:
+        """Numbers the distinct skies, (n_parts, LANES), with -1 for an unused lane.
+
+        Two snapshots see one sky if the same groups are bright in both.
+        """
+        shape, skies = visibility_power(self.spectra, self.layout), []
+        founders = np.zeros((0, self.layout.n_groups))
+        for part in self.parts:
+            sizes = np.abs(part.redcal.vis.T) / np.sqrt(shape)
+            sizes -= sizes.mean(axis=1, keepdims=True)
+            for size, used in zip(sizes, part.block.used, strict=True):
+                size /= np.linalg.norm(size) + 1e-30
+                if used and not (founders @ size > SAME_SKY).any():
+                    founders = np.vstack([founders, size])
+                skies.append((founders @ size).argmax() if used else -1)
+        return np.reshape(skies, (-1, LANES))
+
+    @property
+    def n_skies(self) -> int:
+        """Number of distinct skies."""
+        return int(self.skies.max()) + 1
 
     def without(self, hidden: BoolArray, threads: int) -> "Sample":
         """The sample without the `hidden` baselines, and with redcal solved again."""

@@ -9,9 +9,9 @@ from hera_gencal.geometry.layout import Layout
 from hera_gencal.solver.lanes import LANES
 
 SAMPLES = 600_000  # visibilities in the sample at an effort of 1
-SNAPSHOT_RANGE = (64, 2048)
+SNAPSHOT_RANGE = (64, 512)
 NODE_WIDTH = 0.02  # of the frequency: the channels of one node share their beams
-BAND_WIDTH = 0.15  # of the frequency: the model is chosen once in each band
+BAND_WIDTH = 0.05  # of the frequency: the model is chosen once in each band
 MAX_BANDS = 8
 MAX_TIMES = 64
 
@@ -41,7 +41,7 @@ def plan_samples(
         return SamplePlan(np.arange(n_times), usable)
     n_bands = len(band_edges(freqs)) - 1
     n_blocks = max(round(wanted / LANES), n_bands)
-    n_nodes = min(2 * n_bands, n_blocks)
+    n_nodes = min(max(n_bands, 2), n_blocks)
     n_kept = min(n_times, LANES * (n_blocks // n_nodes), MAX_TIMES)
     times = ((np.arange(n_kept) + 0.5) * n_times / n_kept).astype(int)
     run = max(LANES // n_kept, 1)
@@ -64,7 +64,7 @@ def deal_blocks(
     while pending.any():
         first = pending.argmax()
         node = pending & (band == band[first]) & (freqs <= freqs[first] * (1 + NODE_WIDTH))
-        times, channels = np.nonzero(has_data & node)
+        channels, times = np.nonzero((has_data & node).T)
         for lanes in np.array_split(np.arange(len(times)), -(-len(times) // LANES)):
             blocks.append((float(freqs[channels].mean()), times[lanes], channels[lanes]))
         pending = pending & ~node

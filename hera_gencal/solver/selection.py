@@ -14,8 +14,10 @@ from hera_gencal.models.base import BeamModel
 from hera_gencal.models.catalogue import MODELS, build_model
 from hera_gencal.models.fiducial import Fiducial
 from hera_gencal.models.fit import BeamFit
+from hera_gencal.models.pixel import PixelModel
 from hera_gencal.solver.beam_fit import Outcome, fit_model
 from hera_gencal.solver.cost import cost_of, require_memory
+from hera_gencal.solver.paper_fit import fit_by_paper
 from hera_gencal.solver.parallel import useful_threads
 from hera_gencal.solver.readout import read_out
 from hera_gencal.solver.sample import Sample, prepare_sample
@@ -38,7 +40,7 @@ CANDIDATES = (
 MIN_EVIDENCE = 10.0  # log Bayes factor against identical beams
 MIN_GAIN = 0.01  # by which a later candidate must lower the held-out chi-squared
 GOOD_ENOUGH = 1.1  # chi-squared per degree of freedom at which the search ends
-BUDGET = 4e7  # in units of `Cost.work`, summed over blocks and candidates
+BUDGET = 1e8  # in units of `Cost.work`, summed over blocks and candidates
 HIDDEN_FRACTION = 0.1
 MIN_HIDDEN = 60
 VALIDATION_SEED = 20_240  # any that a user's own test of the result is unlikely to share
@@ -92,20 +94,24 @@ class _Search:
 
     def force(self, model: BeamModel, plain: PolarizationBeams) -> PolarizationBeams:
         """One model throughout, whether or not it helps."""
-        fit = physical = self._fit(model, self.sample).fit
-        band = _band(plain.bands[0], fit)
-        beams = replace(plain, bands=(band,), fits={model.label: fit})
-        if not (model.name == PHYSICAL[0] and model.needs_lattice):
-            others = self._candidates([PHYSICAL])
-            if not others:
-                return beams
-            physical = self._fit(others[0], self.sample).fit
-        return self._with_readout(beams, physical, trusted=True)
+        physical = None
+        if not model.is_physical:
+            physical = next((self._fit(m, self.sample) for m in self._candidates([PHYSICAL])), None)
+        if self.options.solver == "paper":
+            assert isinstance(model, PixelModel)
+            fit = fit_by_paper(model, self.sample, self.edges[[0, -1]])
+        else:
+            fit = self._fit(model, self.sample, _useful(physical)).fit
+        beams = replace(plain, bands=(_band(plain.bands[0], fit),), fits={model.label: fit})
+        if physical is None and not model.is_physical:
+            return beams
+        return self._with_readout(beams, physical.fit if physical else fit, trusted=True)
 
     def choose(self, plain: PolarizationBeams) -> PolarizationBeams:
         """In each band, the candidate that best predicts hidden baselines, or redcal."""
         trials = self._split()
         redcal = trials.score(None)
+        logger.debug("redcal: held-out chi-squared %s", redcal.means.round(3))
         tried = self._try_candidates(trials)
         winners: list[Outcome | None] = [None] * trials.n_bands
         best, physical, trusted = redcal.means, None, False
@@ -156,8 +162,9 @@ class _Search:
             if tried and spent + work > BUDGET:
                 continue
             spent += work
-            outcome = self._fit(model, trials.training)
+            outcome = self._fit(model, trials.training, _useful(tried[0][0] if tried else None))
             tried.append((outcome, trials.score(outcome.fit)))
+            logger.debug("%s: held-out chi-squared %s", model.label, tried[-1][1].means.round(3))
             if outcome.fit.noise_scale.max() < GOOD_ENOUGH:
                 break
         return tried
@@ -174,12 +181,12 @@ class _Search:
         room = cost.blocks_within(self.options.max_memory, self.options.threads)
         return max(room, min(cost.blocks_within(self.options.max_memory, 1), 1))
 
-    def _fit(self, model: BeamModel, sample: Sample, resume: Outcome | None = None) -> Outcome:
+    def _fit(self, model: BeamModel, sample: Sample, start: Outcome | None = None) -> Outcome:
         self.progress(model.label)
         n_parts = min(len(sample.parts), self._room_for(model))
         kept = ((np.arange(n_parts) + 0.5) * len(sample.parts) / n_parts).astype(int)
         sample = replace(sample, parts=[sample.parts[k] for k in kept])
-        return fit_model(model, sample, self.edges[[0, -1]], self.options.threads, resume)
+        return fit_model(model, sample, self.edges[[0, -1]], self.options.threads, start)
 
     def _with_readout(
         self, beams: PolarizationBeams, fit: BeamFit, *, trusted: bool
@@ -187,6 +194,11 @@ class _Search:
         live = antennas_of(self.sample.layout, self.sample.usable)
         values, errors = read_out(fit, live, trusted=trusted)
         return replace(beams, readout=values, readout_errors=errors)
+
+
+def _useful(outcome: Outcome | None) -> Outcome | None:
+    """`outcome` if it found something for another model to start from."""
+    return outcome if outcome and outcome.fit.evidence > MIN_EVIDENCE else None
 
 
 def _band(band: Band, fit: BeamFit) -> Band:

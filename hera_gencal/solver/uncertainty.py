@@ -1,15 +1,48 @@
-"""Error bars on the beam parameters."""
+"""Error bars on the beam parameters.
 
-from collections.abc import Sequence
+Noise gives each antenna an error of its own. The larger part is often common to all: the scale
+and orientation of the patterns, which rest on the few distinct skies in the sample.
+"""
+
 from dataclasses import replace
 
 import numpy as np
 
-from hera_gencal.arrays import FloatArray, IntArray
+from hera_gencal.arrays import FloatArray
 from hera_gencal.solver.beam_prior import BeamPrior
 from hera_gencal.solver.beam_step import JointSystem
+from hera_gencal.solver.orientation import Mixtures
+
+N_RESAMPLES = 12
+MIN_SKIES = 3
+ONE_SKY = 0.35  # the relative error of the mixture from one sky, where it cannot be resampled
 
 
-def error_bars(system: JointSystem, prior: BeamPrior, times: Sequence[IntArray]) -> FloatArray:
-    """One-sigma errors in the shape of the parameters."""
-    return np.sqrt(system.variance(replace(prior, sigma=prior.interval[1])))
+def error_bars(
+    system: JointSystem, prior: BeamPrior, mixtures: Mixtures | None, n_skies: int
+) -> FloatArray:
+    """One-sigma errors in the shape of the parameters. Those of a model without `mixtures` hold
+    for its own arbitrary mixture."""
+    # The widths' upper end, so that what the data do not constrain does not look well known.
+    variance = system.variance(replace(prior, sigma=np.sqrt(prior.sigma * prior.interval[1])))
+    if mixtures is None:
+        return np.sqrt(variance)
+    parameters = system.solution.parameters
+    squares = _spread(parameters - parameters.mean(axis=0))
+    if mixtures.n_skies < MIN_SKIES:
+        return np.sqrt(variance + 2 * squares)
+    common = squares * ONE_SKY**2 / n_skies
+    if len(mixtures.free):
+        weights = np.random.default_rng(0).exponential(size=(N_RESAMPLES, mixtures.n_skies))
+        # About the fit and not about their own mean: two estimators also differ by their biases.
+        changes = np.array([mixtures.best(row)[0] for row in weights]) - parameters
+        changes -= changes.mean(axis=1, keepdims=True)
+        # The bootstrap's own bias, and the skies that it did not see.
+        scale = (mixtures.n_skies + 1) / (mixtures.n_skies - 1) * mixtures.n_skies / n_skies
+        common[:, mixtures.free] = scale * np.mean(changes**2, axis=0)[:, mixtures.free]
+    return np.sqrt(variance + common)
+
+
+def _spread(deviations: FloatArray) -> FloatArray:
+    """A mixture errs in proportion to an antenna's own deviation and to its other ones."""
+    return (deviations**2 + np.mean(deviations**2, axis=0)) / 2

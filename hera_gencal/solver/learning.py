@@ -1,0 +1,95 @@
+"""What the evidence sets between joint steps: noise scales, robust weights and sky spectra."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from hera_gencal.arrays import FloatArray
+from hera_gencal.models.fit import Spectra
+from hera_gencal.solver.lanes import unpack
+from hera_gencal.solver.optics import MAX_CONTRAST, Optics
+from hera_gencal.solver.posterior import Problem, Solution, reweighted
+from hera_gencal.solver.quality import sample_dof
+from hera_gencal.solver.robust import trust
+from hera_gencal.solver.sample import Sample, standardised_chisq
+from hera_gencal.solver.spectra import update_cells, visibility_power, white_cells
+
+TERM_WIDTH = 0.15  # fractional bandwidth for each Legendre term
+MAX_TERMS = 5
+SETTLED_NOISE = 0.02  # smaller changes, in the logarithm, are not worth a new factorisation
+SETTLED_SKY = 0.1
+
+
+class Learner:
+    """Holds the `problem` of a sample under the latest priors.
+
+    `noise` is each block's residual variance over the nominal one. It starts at redcal's and falls
+    as the beams improve, which also keeps the first steps cautious.
+    """
+
+    def __init__(
+        self,
+        optics: Optics,
+        sample: Sample,
+        span: FloatArray,
+        threads: int,
+        known: tuple[Spectra, FloatArray] | None = None,
+    ) -> None:
+        self.sample, parts, model = sample, sample.parts, optics.model
+        freqs, kin = [part.freq for part in parts], np.array([part.kin for part in parts])
+        width = 2 * (span[1] - span[0]) / (span[1] + span[0])
+        n_terms = min(1 + round(width / TERM_WIDTH), MAX_TERMS, len(set(freqs)))
+        plain = optics.mean_design(np.zeros((1, model.n_parameters)), float(span.mean()))
+        self.white = white_cells(sample.spectra, int(model.slot_classes.max()) + 1, plain)
+        shape = visibility_power(sample.spectra, sample.layout)
+        levels = [part.redcal.level(shape) for part in parts]
+        self.group_powers = [level * shape for level in levels]
+        contrast = MAX_CONTRAST[parts[0].block.dtype]
+        self._least_noise = 30 * np.mean(self.group_powers, axis=1) / contrast
+        redcal_noise = np.maximum([part.noise_scale for part in parts], self._least_noise)
+        spectra, self.noise = known or (self.white, redcal_noise)
+        blocks = [reweighted(p.block, p.trust, s) for p, s in zip(parts, self.noise, strict=True)]
+        self.problem = Problem(optics, blocks, freqs, levels, kin, spectra, span, n_terms, threads)
+        self.chisq = float(np.mean(self.noise))
+
+    def learn(self, before: Solution, after: Solution, beam_dof: float) -> float | None:
+        """Update `problem` from a step's outcome; return the rms change of the log noise scale.
+
+        None says that all had settled, and nothing was changed. The posterior variances are those
+        from `before` the step, which are already at hand.
+        """
+        problem, parts = self.problem, self.sample.parts
+        pairs = zip(after.states, before.states, strict=True)
+        states = [replace(state, factor=old.factor) for state, old in pairs]
+        dofs = [sample_dof(b, s, beam_dof) for b, s in zip(problem.blocks, states, strict=True)]
+        dof = np.array([each.sum(dtype=float) for each in dofs]).clip(1)
+        chisq = np.array([state.chisq.sum() for state in states]) * self.noise
+        self.chisq = float(chisq.sum() / dof.sum())
+        noise = np.maximum(chisq / dof, self._least_noise)
+        spectra, sky_change = self._next_spectra(before, after)
+        noise_change = float(np.sqrt(np.mean(np.log(noise / self.noise) ** 2)))
+        if noise_change < SETTLED_NOISE and sky_change < SETTLED_SKY:
+            return None
+        chisqs = [standardised_chisq(p.block, s) for p, s in zip(parts, states, strict=True)]
+        blocks = [
+            reweighted(p.block, *x) for p, *x in zip(parts, trust(chisqs), noise, strict=True)
+        ]
+        self.problem, self.noise = replace(problem, blocks=blocks, spectra=spectra), noise
+        return noise_change
+
+    def noise_curve(self) -> tuple[FloatArray, FloatArray]:
+        """The sample's frequencies, and the median noise scale about each."""
+        nodes = np.array(self.problem.nodes)
+        near = np.abs(np.log(np.array(self.problem.freqs) / nodes[:, None])) < TERM_WIDTH / 5
+        return nodes, np.array([np.median(self.noise[row]) for row in near])
+
+    def _next_spectra(self, before: Solution, after: Solution) -> tuple[Spectra, float]:
+        """The next spectra, and their rms change over the cells that the data measure."""
+        optics, old = self.problem.optics, self.problem.spectra
+        found, measured = np.zeros((2, optics.cells.n_cells))
+        for block, view, state in zip(self.problem.blocks, before.views, after.states, strict=True):
+            found += (np.abs(unpack(state.sky)) ** 2).sum(axis=1) * view.precision
+            measured += (1 - view.factor.cell_variance * view.precision).clip(0) * block.used.sum()
+        new = update_cells(old, self.white, optics.spectrum, optics.radius, found, measured)
+        change = np.log(optics.cell_power(new) / optics.cell_power(old))
+        return new, float(np.sqrt(measured @ change**2 / max(measured.sum(), 1)))
