@@ -36,7 +36,7 @@ def displaced_beams(fiducial: Fiducial, freq: float, displacements: FloatArray) 
     """
     waves = GRID / fiducial.diameter
     pointing, offset = displacements[:, :2].T[..., None], displacements[:, 2:4].T[..., None]
-    beams = fiducial.beam(freq, *((waves - pointing) * np.exp(-displacements[:, 4:])))
+    beams = fiducial.beam(freq, *((waves - pointing) * np.exp(-displacements[:, 4:].clip(-1, 1))))
     east, north = np.exp(-2j * np.pi * waves * offset)
     return (beams * east[:, :, None] * north[:, None, :]).reshape(len(beams), -1)
 

@@ -1,8 +1,10 @@
 """The fiducial beam: the aperture that every antenna would have if none had errors."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 
 from hera_gencal.arrays import ComplexArray, FloatArray
 
@@ -44,8 +46,19 @@ class Fiducial:
 
     def beam(self, freq: float, east: FloatArray, north: FloatArray) -> ComplexArray:
         """The voltage beam on the grids `east` x `north`, shapes (..., n), in cycles per metre."""
-        along_east, along_north = (fourier(waves, self.axis) for waves in (east, north))
-        return along_east @ self.at(freq) @ along_north.mT
+        along_east, along_north = _separable(self, self.nearest(freq))
+        return along_east(east) @ along_north(north).mT
+
+
+@lru_cache(maxsize=32)
+def _separable(fiducial: Fiducial, freq: float) -> tuple[CubicSpline, CubicSpline]:
+    """The beam as a sum of a few products of an east and a north factor, each as a spline."""
+    left, sizes, right = np.linalg.svd(fiducial.at(freq))
+    rank = int((sizes > 1e-3 * sizes[0]).sum())
+    waves = np.linspace(-16, 16, 1025) / fiducial.diameter
+    transform = fourier(waves, fiducial.axis)
+    east, north = transform @ (left * sizes)[:, :rank], transform @ right[:rank].T
+    return CubicSpline(waves, east), CubicSpline(waves, north)
 
 
 def fourier(waves: FloatArray, places: FloatArray) -> ComplexArray:

@@ -85,7 +85,7 @@ class TaylorModel(BeamModel):
         waves, offset, width = np.split(parameters * _units(freq), [2, 4])
         axis = self.fiducial.axis
         places = np.array(np.meshgrid(axis - offset[0], axis - offset[1], indexing="ij"))
-        indices = (places * np.exp(width[0]) - axis[0]) / (axis[1] - axis[0])
+        indices = (places * np.exp(width[0].clip(-1, 1)) - axis[0]) / (axis[1] - axis[0])
         moved = map_coordinates(self.fiducial.at(freq), indices, order=3)
         return moved / moved.sum() * np.exp(2j * np.pi * np.tensordot(waves, places, 1))
 

@@ -22,7 +22,7 @@ from hera_gencal.solver.uncertainty import error_bars
 
 logger = logging.getLogger(__name__)
 
-MAX_ITERATIONS = 40
+MAX_ITERATIONS = 30
 FIRST_STEPS = 3  # after these, the beams can tell their patterns apart and measure the slopes
 MAX_JUMPS = 3
 MIN_JUMP = 1.0  # log likelihood for each snapshot
@@ -44,7 +44,12 @@ class Outcome:
 
 
 def fit_model(
-    model: BeamModel, sample: Sample, span: FloatArray, threads: int, start: Outcome | None = None
+    model: BeamModel,
+    sample: Sample,
+    span: FloatArray,
+    threads: int,
+    start: Outcome | None = None,
+    max_iterations: int = MAX_ITERATIONS,
 ) -> Outcome:
     """Maximise the posterior of beams and gains, marginalised over the sky.
 
@@ -56,12 +61,10 @@ def fit_model(
             fit.iterate(hold_slopes=True)
         fit.reorient(-np.inf)
     converged, jumps = False, 0
-    while not converged and fit.iterations < MAX_ITERATIONS:
+    while not converged and fit.iterations < max_iterations:
         converged = fit.iterate()
-        due = (
-            converged or (fit.is_cold and fit.iterations == 2 * FIRST_STEPS)
-        ) and fit.iterations < MAX_ITERATIONS
-        if due and jumps < MAX_JUMPS and fit.reorient(MIN_JUMP):
+        due = converged or (fit.is_cold and fit.iterations == 2 * FIRST_STEPS)
+        if due and jumps < MAX_JUMPS and fit.iterations < max_iterations and fit.reorient(MIN_JUMP):
             converged, jumps = False, jumps + 1
     return fit.outcome(converged)
 

@@ -19,6 +19,8 @@ from hera_gencal.solver.posterior import Problem, Solution
 from hera_gencal.solver.sky_step import ratio
 
 COMMON_CURVATURE = 2.0
+MAX_BEAM_STEP = 0.2  # relative change of a beam
+MAX_GAIN_STEP = 0.7
 
 
 class JointSystem:
@@ -28,6 +30,8 @@ class JointSystem:
         self.problem, self.solution, self._hold_slopes = problem, solution, hold_slopes
         self._wiring, self._indices = problem.optics.wiring, range(len(problem.blocks))
         self._terms = np.array([problem.terms(freq) for freq in problem.freqs])
+        # Once for each node, before the blocks that share it ask from several threads.
+        thread_map(lambda view: view.factor.spare_weights, set(solution.views), problem.threads)
         self.linear = thread_map(self._linearise, self._indices, problem.threads)
         self._inverse = np.array([linear.inverse for linear in self.linear])
         self.jacobians, volume_slope = self._differentiate()
@@ -43,6 +47,7 @@ class JointSystem:
         square = np.einsum("knpq,kt,ku->nptqu", square, self._terms, self._terms, optimize=True)
         self._square = square.reshape(len(beams), beams[0].size, -1)
         self._live = np.any([block.live.any(axis=1) for block in problem.blocks], axis=0)
+        self._sensitivity = self._estimate_sensitivity()
         self._common_curvature = self._estimate_common_curvature()
 
     def covariance(self, prior: BeamPrior) -> FloatArray:
@@ -102,6 +107,15 @@ class JointSystem:
         local[:, -1] = self._shared_slopes(self.split(gradient)[1][:, -1])
         return self._join(beams, self._constrained(local))
 
+    def bounded(self, step: FloatArray) -> FloatArray:
+        """`step`, cut to where the linearisation can be believed."""
+        step = np.where(np.isfinite(step), step, 0)
+        beams, local = self.split(step)
+        change = np.linalg.norm(np.abs(beams).sum(axis=-1) * self._sensitivity, axis=1)
+        step /= max(np.quantile(change, 0.9) / MAX_BEAM_STEP, change.max() / (3 * MAX_BEAM_STEP), 1)
+        local /= np.maximum(np.linalg.norm(local, axis=-2, keepdims=True) / MAX_GAIN_STEP, 1)
+        return step
+
     def after(self, step: FloatArray) -> Solution:
         """The solution that `step` leads to."""
         beams, local = self.split(step)
@@ -139,15 +153,19 @@ class JointSystem:
         held = self._prior.common_share(1) == 0
         return beams - self._live[:, None, None] * (held * beams[self._live].mean(axis=0))
 
+    def _estimate_sensitivity(self) -> FloatArray:
+        """The relative change of the coefficients c for a unit of each parameter."""
+        model, freq = self.problem.optics.model, float(self.problem.span.mean())
+        fiducial = np.zeros((1, model.n_parameters))
+        change = np.linalg.norm(model.jacobian(fiducial, freq), axis=(1, 2))
+        return change / np.linalg.norm(model.coefficients(fiducial, freq))
+
     def _estimate_common_curvature(self) -> FloatArray:
         """What the log-determinant adds to the curvature of a change in all beams alike.
 
         Gauss-Newton misses it. Each measured group adds about the squared relative change of c.
         """
-        problem, model = self.problem, self.problem.optics.model
-        fiducial, freq = np.zeros((1, model.n_parameters)), float(problem.span.mean())
-        change = np.linalg.norm(model.jacobian(fiducial, freq), axis=(1, 2)) ** 2
-        change /= np.linalg.norm(model.coefficients(fiducial, freq)) ** 2
+        problem, change = self.problem, self._sensitivity**2
         measured = [
             min(
                 np.vdot(view.factor.weights, view.factor.model_variance) / LANES,
@@ -169,11 +187,10 @@ class JointSystem:
         jacobians = [np.empty((len(wiring.ant1), 2, size, 2, LANES), dtype) for _ in self._indices]
 
         def prepare(freq: float) -> tuple[list[int], ComplexArray, ComplexArray, ComplexArray]:
-            members = [k for k in self._indices if problem.freqs[k] == freq]
-            factors = [
-                (self.solution.views[k].factor, problem.blocks[k].used.sum()) for k in members
-            ]
-            spread = sum(f.design_gradient * (f.weights[:, :1] * int(n)) for f, n in factors)
+            members = problem.members(freq)
+            factor = self.solution.views[members[0]].factor
+            n_lanes = sum(int(problem.blocks[k].used.sum()) for k in members)
+            spread = factor.design_gradient * (factor.weights[:, :1] * n_lanes)
             here = parameters @ problem.terms(freq)
             model = optics.model
             return members, spread, model.coefficients(here, freq), model.jacobian(here, freq)

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from hera_gencal.arrays import FloatArray
 from hera_gencal.models.fit import Spectra
@@ -42,11 +43,14 @@ class Learner:
         plain = optics.mean_design(np.zeros((1, model.n_parameters)), float(span.mean()))
         self.white = white_cells(sample.spectra, int(model.slot_classes.max()) + 1, plain)
         shape = visibility_power(sample.spectra, sample.layout)
-        levels = [part.redcal.level(shape) for part in parts]
+        self._same_node = np.equal.outer(freqs, freqs) * [part.block.used.sum() for part in parts]
+        levels = self._pooled([part.redcal.level(shape) for part in parts]).tolist()
         self.group_powers = [level * shape for level in levels]
         contrast = MAX_CONTRAST[parts[0].block.dtype]
         self._least_noise = 30 * np.mean(self.group_powers, axis=1) / contrast
-        redcal_noise = np.maximum([part.noise_scale for part in parts], self._least_noise)
+        redcal_noise = np.maximum(
+            self._pooled([part.noise_scale for part in parts]), self._least_noise
+        )
         spectra, self.noise = known or (self.white, redcal_noise)
         blocks = [reweighted(p.block, p.trust, s) for p, s in zip(parts, self.noise, strict=True)]
         self.problem = Problem(optics, blocks, freqs, levels, kin, spectra, span, n_terms, threads)
@@ -65,7 +69,7 @@ class Learner:
         dof = np.array([each.sum(dtype=float) for each in dofs]).clip(1)
         chisq = np.array([state.chisq.sum() for state in states]) * self.noise
         self.chisq = float(chisq.sum() / dof.sum())
-        noise = np.maximum(chisq / dof, self._least_noise)
+        noise = np.maximum(self._pooled(chisq / dof), self._least_noise)
         spectra, sky_change = self._next_spectra(before, after)
         noise_change = float(np.sqrt(np.mean(np.log(noise / self.noise) ** 2)))
         if noise_change < SETTLED_NOISE and sky_change < SETTLED_SKY:
@@ -82,6 +86,10 @@ class Learner:
         nodes = np.array(self.problem.nodes)
         near = np.abs(np.log(np.array(self.problem.freqs) / nodes[:, None])) < TERM_WIDTH / 5
         return nodes, np.array([np.median(self.noise[row]) for row in near])
+
+    def _pooled(self, values: ArrayLike) -> FloatArray:
+        """Each block's value replaced by the mean over its node."""
+        return self._same_node @ values / self._same_node.sum(axis=1)
 
     def _next_spectra(self, before: Solution, after: Solution) -> tuple[Spectra, float]:
         """The next spectra, and their rms change over the cells that the data measure."""

@@ -1,18 +1,20 @@
 """The beams' posterior, marginalised over the sky: its value at one point."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hera_gencal.arrays import FloatArray, IntArray
 from hera_gencal.models.fit import Spectra, legendre_terms
-from hera_gencal.solver import kernels
 from hera_gencal.solver.block import Block
+from hera_gencal.solver.kernels import calibrate
+from hera_gencal.solver.lanes import LANES
 from hera_gencal.solver.optics import Beams, Optics
 from hera_gencal.solver.parallel import thread_map
 from hera_gencal.solver.sky_step import Point, State, View, wiener_sky
 
-SKY_TOLERANCE = 1e-4  # of chi-squared, for each antenna and snapshot
+SKY_TOLERANCE = 5e-4  # of chi-squared, for each antenna and snapshot
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,35 +57,47 @@ class Problem:
         """The Legendre terms at `freq`."""
         return legendre_terms(freq, self.span, self.n_terms)
 
+    def members(self, freq: float) -> list[int]:
+        """The blocks of one node. They share their beams, and so one factorisation."""
+        return [k for k, own in enumerate(self.freqs) if own == freq]
+
     def solve(self, parameters: FloatArray, points: list[Point]) -> Solution:
         """The sky step in every block."""
-
-        def beams_at(freq: float) -> Beams:
-            return self.optics.beams(parameters @ self.terms(freq), freq, self.blocks[0].dtype)
-
-        beams = dict(zip(self.nodes, thread_map(beams_at, self.nodes, self.threads), strict=True))
-        return self._solve(parameters, [beams[freq] for freq in self.freqs], points)
+        dtype = self.blocks[0].dtype
+        return self._solve(
+            parameters, lambda f: self.optics.beams(parameters @ self.terms(f), f, dtype), points
+        )
 
     def solve_again(self, old: Solution) -> Solution:
         """The sky step at the beams and gains of `old`, which had other weights or spectra."""
-        beams = [Beams(view.design, view.loose) for view in old.views]
-        return self._solve(old.parameters, beams, [state.point for state in old.states])
+        beams = {f: Beams(v.design, v.loose) for f, v in zip(self.freqs, old.views, strict=True)}
+        return self._solve(old.parameters, beams.__getitem__, [s.point for s in old.states])
 
-    def _solve(self, parameters: FloatArray, beams: list[Beams], points: list[Point]) -> Solution:
-        optics, power = self.optics, self.optics.cell_power(self.spectra)
+    def _solve(
+        self, parameters: FloatArray, beams_at: Callable[[float], Beams], points: list[Point]
+    ) -> Solution:
+        optics, blocks, power = self.optics, self.blocks, self.optics.cell_power(self.spectra)
 
-        def solve_block(k: int) -> tuple[View, State, float]:
-            block, point, n_lanes = self.blocks[k], points[k], int(self.blocks[k].used.sum())
-            weights = kernels.calibrate(optics.wiring, block.vis, block.weights, point.gains)[1]
-            mean = weights.sum(axis=1, dtype=float) / n_lanes
-            view = optics.view(beams[k], mean, self.levels[k] * power)
-            state = wiener_sky(block, view, point, SKY_TOLERANCE * len(block.live))
+        def view_at(freq: float) -> View:
+            members, total = self.members(freq), np.zeros(optics.layout.n_baselines)
+            for k in members:
+                calibrated = calibrate(
+                    optics.wiring, blocks[k].vis, blocks[k].weights, points[k].gains
+                )
+                total += calibrated[1] @ np.ones(LANES, blocks[k].dtype)
+            mean = total / sum(blocks[k].used.sum() for k in members)
+            return optics.view(beams_at(freq), mean, self.levels[members[0]] * power)
+
+        def solve_block(k: int) -> tuple[State, float]:
+            view = views[k]
+            state = wiener_sky(blocks[k], view, points[k], SKY_TOLERANCE * len(blocks[k].live))
             volume = view.factor.log_determinant - np.log(view.precision).sum()
-            return view, state, float((state.chisq + state.penalty).sum() + n_lanes * volume)
+            return state, float((state.chisq + state.penalty).sum() + blocks[k].used.sum() * volume)
 
-        solved = thread_map(solve_block, range(len(self.blocks)), self.threads)
-        views, states, costs = zip(*solved, strict=True)
-        return Solution(parameters, list(views), list(states), sum(costs))
+        by_node = thread_map(view_at, self.nodes, self.threads)
+        views = [by_node[self.nodes.index(freq)] for freq in self.freqs]
+        states, costs = zip(*thread_map(solve_block, range(len(blocks)), self.threads), strict=True)
+        return Solution(parameters, views, list(states), sum(costs))
 
 
 def reweighted(block: Block, trust: FloatArray, noise_scale: float) -> Block:

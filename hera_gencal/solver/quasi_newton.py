@@ -16,7 +16,6 @@ from hera_gencal.solver.posterior import Solution
 
 MAX_INNER_STEPS = 25
 INNER_TOLERANCE = 5e-3
-MAX_LOCAL_STEP = 0.7
 MAX_BACKTRACKS = 4
 FORGET_AT = 0.1  # a change of the log noise scale after which old curvatures mislead
 
@@ -45,10 +44,7 @@ class Stepper:
         if not step @ gradient > 0:
             self._secants.forget()
             step = self._secants.step(gradient, partial(gauss_newton, system, tolerance))
-        local = system.split(step)[1]
-        local /= np.maximum(np.hypot(local[..., 0, :], local[..., 1, :]) / MAX_LOCAL_STEP, 1)[
-            ..., None, :
-        ]
+        step = system.bounded(step)
 
         before, self._last = start.cost + prior.penalty(start.parameters), None
         for _ in range(MAX_BACKTRACKS):

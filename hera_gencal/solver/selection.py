@@ -15,7 +15,7 @@ from hera_gencal.models.catalogue import MODELS, build_model
 from hera_gencal.models.fiducial import Fiducial
 from hera_gencal.models.fit import BeamFit
 from hera_gencal.models.pixel import PixelModel
-from hera_gencal.solver.beam_fit import Outcome, fit_model
+from hera_gencal.solver.beam_fit import MAX_ITERATIONS, Outcome, fit_model
 from hera_gencal.solver.cost import cost_of, require_memory
 from hera_gencal.solver.paper_fit import fit_by_paper
 from hera_gencal.solver.parallel import useful_threads
@@ -41,6 +41,7 @@ MIN_EVIDENCE = 10.0  # log Bayes factor against identical beams
 MIN_GAIN = 0.01  # by which a later candidate must lower the held-out chi-squared
 GOOD_ENOUGH = 1.1  # chi-squared per degree of freedom at which the search ends
 BUDGET = 1e8  # in units of `Cost.work`, summed over blocks and candidates
+TRIAL_STEPS = 8  # for each candidate after the first; a winner is then fitted to the end
 HIDDEN_FRACTION = 0.1
 MIN_HIDDEN = 60
 VALIDATION_SEED = 20_240  # any that a user's own test of the result is unlikely to share
@@ -162,7 +163,8 @@ class _Search:
             if tried and spent + work > BUDGET:
                 continue
             spent += work
-            outcome = self._fit(model, trials.training, _useful(tried[0][0] if tried else None))
+            start, steps = (_useful(tried[0][0]), TRIAL_STEPS) if tried else (None, MAX_ITERATIONS)
+            outcome = self._fit(model, trials.training, start, steps)
             tried.append((outcome, trials.score(outcome.fit)))
             logger.debug("%s: held-out chi-squared %s", model.label, tried[-1][1].means.round(3))
             if outcome.fit.noise_scale.max() < GOOD_ENOUGH:
@@ -181,12 +183,18 @@ class _Search:
         room = cost.blocks_within(self.options.max_memory, self.options.threads)
         return max(room, min(cost.blocks_within(self.options.max_memory, 1), 1))
 
-    def _fit(self, model: BeamModel, sample: Sample, start: Outcome | None = None) -> Outcome:
+    def _fit(
+        self,
+        model: BeamModel,
+        sample: Sample,
+        start: Outcome | None = None,
+        steps: int = MAX_ITERATIONS,
+    ) -> Outcome:
         self.progress(model.label)
         n_parts = min(len(sample.parts), self._room_for(model))
         kept = ((np.arange(n_parts) + 0.5) * len(sample.parts) / n_parts).astype(int)
         sample = replace(sample, parts=[sample.parts[k] for k in kept])
-        return fit_model(model, sample, self.edges[[0, -1]], self.options.threads, start)
+        return fit_model(model, sample, self.edges[[0, -1]], self.options.threads, start, steps)
 
     def _with_readout(
         self, beams: PolarizationBeams, fit: BeamFit, *, trusted: bool
