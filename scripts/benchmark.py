@@ -15,7 +15,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from benchmark_bench import Bench, Run
+from benchmark_bench import BOUND, Bench, Run
 from benchmark_versus import pixel_beams, ratios, versus
 
 HERA_CHANNEL_KHZ = 122.0703125
@@ -24,7 +24,7 @@ SIZES: dict[str, tuple[Any, Any, str]] = {
     "antennas": ([37, 127, 350], [7, 19], "versus: sizes of hexagon, or 350 for HERA"),
     "channels": (384, 16, "versus: channels"),
     "whole_up_to": (127, 7, "versus: on larger arrays, hera_cal gets part of the band"),
-    "widths": ([8, 40], [4, 8], "versus: the two numbers of channels that it then gets"),
+    "widths": ([8, 56], [4, 8], "versus: the two numbers of channels that it then gets"),
     "pixel_effort": (0.25, 0.25, "the --effort of the pixel beams that are stored and reused"),
     "full": ([350, 1536], [19, 32], "memory: antennas and channels"),
     "base": ([127, 32], [19, 4], "scaling, parallel: antennas, and channels before the tenfold"),
@@ -32,7 +32,7 @@ SIZES: dict[str, tuple[Any, Any, str]] = {
     "side": (32, 6, "snapshot: antennas along the square"),
     "snr": (10.0, 10.0, "signal-to-noise of each visibility"),
     "threads": (1, 1, "versus, memory: threads, for both programs"),
-    "limit": (400.0, 100.0, "seconds after which a run is stopped, and reported as a bound"),
+    "limit": (300.0, 300.0, "seconds after which a run is stopped, and reported as a bound"),
 }
 
 
@@ -168,6 +168,7 @@ def parse(words: Sequence[str] | None) -> argparse.Namespace:
     add("--work", type=Path, default=Path("out/benchmark"), help="default: %(default)s")
     add("--resume", action="store_true", help="keep the finished runs of WORK/results.json")
     add("--redo", nargs="+", default=[], metavar="WORD", help="except those named so, as 'ours'")
+    add("--only_hera_cal", action="store_true", help="versus: its runs alone, for a later --resume")
     add("--full_models", nargs="+", default=["redcal"], help="memory: default: redcal; try auto")
     add("--max_memory", default="4GB", help="memory: default: %(default)s")
     add("--base_memory", default="1GB", help="scaling, parallel: default: %(default)s")
@@ -188,14 +189,15 @@ def parse(words: Sequence[str] | None) -> argparse.Namespace:
 
 
 def main(words: Sequence[str] | None = None) -> int:
-    """Run the sections. The exit status is 1 if a run failed or was stopped."""
+    """Run the sections. The exit status is 1 if a run failed."""
     args = parse(words)
     bench = Bench(args)
     print(", ".join(f"{name}: {value}" for name, value in bench.machine.items()))
-    warm_up(bench)
+    if not args.only_hera_cal:
+        warm_up(bench)
     for name in args.sections or SECTIONS:
         SECTIONS[name](bench)
-    return int(any(run.failure for run in bench.runs.values()))
+    return int(any(run.failure not in ("", BOUND) for run in bench.runs.values()))
 
 
 if __name__ == "__main__":

@@ -22,6 +22,7 @@ from typing import Any
 BIN = Path(sys.executable).parent
 PROBES = Path(__file__).with_name("benchmark_probes.py")
 THREAD_VARIABLES = ("OMP", "OPENBLAS", "MKL", "NUMBA")
+BOUND = "lower bound"
 RSS_UNIT = 1 if sys.platform == "darwin" else 1024
 
 
@@ -29,7 +30,7 @@ RSS_UNIT = 1 if sys.platform == "darwin" else 1024
 class Run:
     """A whole process: seconds by the clock and of CPU, peak gigabytes, and what a probe printed.
 
-    `failure` says why it did not finish. Its figures are then lower bounds.
+    `failure` says why it did not finish, and is `BOUND` if it was stopped at the time limit.
     """
 
     wall: float
@@ -64,7 +65,7 @@ def execute(command: Sequence[object], threads: int, limit: float) -> Run:
         failure, found = "", {}
         if child.returncode:
             last = "".join(err.read().strip().splitlines()[-1:])
-            failure = "stopped" if wall >= limit else f"exit {child.returncode}: {last}"
+            failure = BOUND if wall >= limit else f"exit {child.returncode}: {last}"
         elif PROBES in command:
             found = json.loads(out.read().splitlines()[-1])
     cpu = usage.ru_utime + usage.ru_stime
@@ -84,7 +85,7 @@ class Bench:
             saved = json.loads(self.results.read_text())
             self.tables = saved["tables"]
             for name, run in saved["runs"].items():
-                if not run["failure"] and not any(word in name for word in args.redo):
+                if run["failure"] in ("", BOUND) and not any(word in name for word in args.redo):
                     self.runs[name] = Run(**run)
         self.machine = {
             "processor": _processor(),
@@ -123,7 +124,6 @@ class Bench:
             "times": 2,
             "pols": 1,
             "delay_ns": 100,
-            "sources": 200,
         }
         stem = "_".join([f"n{antennas}", *(f"{key}{value:.0f}" for key, value in flags.items())])
         stem += f"_snr{self.args.snr:g}".replace(".", "p")

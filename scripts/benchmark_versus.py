@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from benchmark_bench import BIN, Bench, Run, cell
+from benchmark_bench import BIN, BOUND, Bench, Run, cell
 
 SCRIPT, BARE = "`redcal_run.py`", "read and `redundantly_calibrate`"
 OMNICAL, SOLVE = "omnical alone", "our redcal solve alone"
@@ -37,6 +37,8 @@ def versus(bench: Bench) -> None:
         (path,) = bench.simulate(antennas, channels=args.channels)
         whole = antennas <= args.whole_up_to
         entries = _hera_cal(bench, path) if whole else _hera_cal_scaled(bench, antennas)
+        if args.only_hera_cal:
+            continue
         found[antennas] = entries = entries | _ours(bench, path)
         bench.table(
             f"{antennas} antennas, 2 x {args.channels} channels, one polarization",
@@ -44,6 +46,7 @@ def versus(bench: Bench) -> None:
             [_row(label, entry) for label, entry in entries.items()],
             f"Signal-to-noise {args.snr:g}; {args.threads} thread(s). The gain error is the rms of "
             "log(gain / truth) beyond redcal's degeneracies, and chi-squared is the median stored. "
+            + "A scaled row has the memory and quality of its narrow band. " * (not whole)
             + _agreement(bench, antennas, whole),
         )
         bench.table(
@@ -60,10 +63,8 @@ def versus(bench: Bench) -> None:
 
 
 def ratios(over: Run, under: Run) -> list[float | str | None]:
-    """Of the time by the clock and of CPU time; bounds, if one of the runs was stopped."""
-    sign = {("", ""): "", ("stopped", ""): "> ", ("", "stopped"): "< "}.get(
-        (over.failure, under.failure)
-    )
+    """Of the time by the clock and of CPU time; bounds, if either run is only a lower bound."""
+    sign = {("", ""): "", (BOUND, ""): "> ", ("", BOUND): "< "}.get((over.failure, under.failure))
     pairs = (over.wall, under.wall), (over.cpu, under.cpu)
     if sign is None:
         return [None, None]
@@ -101,50 +102,55 @@ def _ours(bench: Bench, path: Path) -> dict[str, Entry]:
     return entries
 
 
-def _hera_cal(bench: Bench, path: Path, *flags: object) -> dict[str, Entry]:
+def _hera_cal(bench: Bench, path: Path) -> dict[str, Entry]:
+    script, bare = _script(bench, path), _bare(bench, path)
+    return {SCRIPT: script, BARE: bare, OMNICAL: _part(bare.run, "omnical")}
+
+
+def _script(bench: Bench, path: Path, *flags: object) -> Entry:
     threads, out = bench.args.threads, bench.folder / "hera_cal"
     out.mkdir(exist_ok=True)
-    name = f"{path.stem} threads={threads}"
     command = BIN / "redcal_run.py", path, "--outdir", out, "--clobber", *flags
-    script = bench.measure(f"hera_cal script {name}", *command, threads=threads)
-    bare = _bare(bench, path)
-    return {
-        SCRIPT: Entry(script, _quality(bench, script, path, out / f"{path.stem}.omni.calfits")),
-        BARE: Entry(bare, _quality(bench, bare, path, path.with_suffix(".bare.npz"))),
-        OMNICAL: _part(bare, "omnical"),
-    }
+    run = bench.measure(f"hera_cal script {path.stem} threads={threads}", *command, threads=threads)
+    return Entry(run, _quality(bench, run, path, out / f"{path.stem}.omni.calfits"))
 
 
-def _bare(bench: Bench, path: Path) -> Run:
-    threads = bench.args.threads
+def _bare(bench: Bench, path: Path) -> Entry:
+    threads, gains = bench.args.threads, path.with_suffix(".bare.npz")
     name = f"hera_cal bare {path.stem} threads={threads}"
-    return bench.probe(name, "bare", path, path.with_suffix(".bare.npz"), threads=threads)
+    run = bench.probe(name, "bare", path, gains, threads=threads)
+    return Entry(run, _quality(bench, run, path, gains))
 
 
 def _hera_cal_scaled(bench: Bench, antennas: int) -> dict[str, Entry]:
     """Times on the line through two narrow bands, so that the fixed cost is counted only once.
 
-    The script makes one pass, where it may make five, so its time is a lower bound.
+    The script makes the bare call and more, so a lower bound on its time is one pass over the
+    narrower band, plus what the other channels cost the bare call.
     """
-    few, more = sorted(bench.args.widths)
-    narrow, wide = (
-        _hera_cal(bench, bench.simulate(antennas, channels=width)[0], "--max_rerun", 1)
-        for width in (few, more)
-    )
-    reach, entries = (bench.args.channels - more) / (more - few), {}
-    for label, entry in wide.items():
-        a, b = narrow[label].run, entry.run
+    (few, more), channels = sorted(bench.args.widths), bench.args.channels
+    paths = [bench.simulate(antennas, channels=width)[0] for width in (few, more)]
+    script = _script(bench, paths[0], "--max_rerun", 1)
+    narrow, wide = (_bare(bench, path) for path in paths)
+
+    def extended(run: Run, width: int, a: Run, b: Run) -> Run:
         failure = a.failure or b.failure
-        wall, cpu = (
-            y + (0 if failure else reach * max(y - x, 0))
-            for x, y in ((a.wall, b.wall), (a.cpu, b.cpu))
-        )
-        note = (
-            f"scaled from {cell(a.cpu)} and {cell(b.cpu)} CPU seconds at {few} and {more} "
-            f"channels; the rest is at {more}{'; one pass' * (label == SCRIPT)}"
-        )
-        entries[label] = Entry(Run(wall, cpu, b.memory, failure), entry.quality, note)
-    return entries
+        reach = 0 if failure else (channels - width) / (more - few)
+        wall, cpu = (reach * max(step, 0) for step in (b.wall - a.wall, b.cpu - a.cpu))
+        return Run(run.wall + wall, run.cpu + cpu, run.memory, run.failure or failure)
+
+    def scaled(narrow: Entry, wide: Entry) -> Entry:
+        a, b = narrow.run, wide.run
+        note = f"scaled from {cell(a.cpu)} and {cell(b.cpu)} CPU s at {few} and {more} channels"
+        return Entry(extended(b, more, a, b), wide.quality, note)
+
+    bound = extended(script.run, few, narrow.run, wide.run)
+    note = f"{cell(script.run.cpu)} CPU s at {few} channels, plus the bare call's cost of the rest"
+    return {
+        SCRIPT: Entry(replace(bound, failure=bound.failure or BOUND), script.quality, note),
+        BARE: scaled(narrow, wide),
+        OMNICAL: scaled(_part(narrow.run, "omnical"), _part(wide.run, "omnical")),
+    }
 
 
 def _agreement(bench: Bench, antennas: int, whole: bool) -> str:
@@ -152,7 +158,7 @@ def _agreement(bench: Bench, antennas: int, whole: bool) -> str:
     channels = bench.args.channels if whole else min(bench.args.widths)
     (path,) = bench.simulate(antennas, channels=channels)
     run, out = bench.ours("redcal", [path], "--model", "redcal", threads=bench.args.threads)
-    if run.failure or _bare(bench, path).failure:
+    if run.failure or _bare(bench, path).run.failure:
         return ""
     gains = out / f"{path.stem}.gen.calfits", path.with_suffix(".bare.npz")
     found = bench.probe(
