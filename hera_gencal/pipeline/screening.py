@@ -174,7 +174,7 @@ def _stands_out(chisq: FloatArray, threshold: float | None) -> BoolArray:
     """Where the modified z-score reaches `threshold`. Without one, only gross outliers count."""
     if np.isnan(chisq).all():
         return np.zeros(len(chisq), bool)
-    typical = np.nanmedian(chisq)
+    typical = float(np.nanmedian(chisq))
     excess = chisq - typical
     scores = MAD_PER_SIGMA * excess / max(np.nanmedian(np.abs(excess)), 1e-12)
     if threshold is None:
