@@ -42,7 +42,7 @@ class PixelModel(BeamModel):
         scale = float(np.linalg.norm(self.fiducial_pixels(self._reference)))
         return (
             PriorClass("pointing", 2, 0.1 * scale),
-            PriorClass("offset", 2, 0.02 * scale),
+            PriorClass("offset", 2, 0.02 * scale, 0.05 * scale),
             PriorClass("width", 1, 0.02 * scale, 0.2 * scale),
             PriorClass("rest", rest, 0.01 * scale, 0.05 * scale),
         )

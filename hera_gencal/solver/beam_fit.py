@@ -1,6 +1,7 @@
 """Fit one beam model to a sample: joint steps, with the priors learned between them."""
 
 import logging
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -50,12 +51,14 @@ def fit_model(
     threads: int,
     start: Outcome | None = None,
     max_iterations: int = MAX_ITERATIONS,
+    watch: Callable[[float], None] | None = None,
 ) -> Outcome:
     """Maximise the posterior of beams and gains, marginalised over the sky.
 
     `start` is an earlier fit to the same blocks, by this model or by one that it can imitate.
+    `watch` is told chi-squared per degree of freedom at the start and after each step.
     """
-    fit = _Fit(model, sample, span, threads, start)
+    fit = _Fit(model, sample, span, threads, start, watch or (lambda _: None))
     if fit.is_cold:
         for _ in range(FIRST_STEPS):
             fit.iterate(hold_slopes=True)
@@ -79,12 +82,14 @@ class _Fit:
         span: FloatArray,
         threads: int,
         start: Outcome | None,
+        watch: Callable[[float], None],
     ) -> None:
         optics, self.sample = optics_of(model, sample.layout), sample
         resumed = start if start is not None and start.fit.model is model else None
         known = (resumed.fit.spectra, resumed.noise) if resumed else None
         self.learner = Learner(optics, sample, span, threads, known)
-        problem = self.learner.problem
+        problem, self.watch = self.learner.problem, watch
+        watch(self.learner.chisq)
         self.prior = resumed.prior if resumed else BeamPrior.typical(model, problem.n_terms)
         self.earlier_iterations = resumed.fit.iterations if resumed else 0
         warm = _warm_start(problem, start)
@@ -101,7 +106,8 @@ class _Fit:
         self.system = system = JointSystem(self.learner.problem, self.solution, hold_slopes)
         variance, old = system.variance(self.prior), self.prior
         if self.solution.parameters.any():
-            self.prior = old.updated(self.solution.parameters, variance)
+            system.set_prior(old)
+            self.prior = old.updated(system.likely_parameters(), variance)
         share = (1 - variance * old.precision).clip(0)
         self.beam_dof = float(share.sum()) / 2 / self.sample.n_snapshots
         drift = np.abs(np.log(self.prior.sigma / old.sigma))[old.classes] * np.sqrt(share)
@@ -110,6 +116,7 @@ class _Fit:
         tolerance = TOLERANCE * variance.size + SNAPSHOT_TOLERANCE * self.sample.n_snapshots
         self.solution, gain = self.stepper.step(system, self.prior, tolerance)
         noise_change = self.learner.learn(system.solution, self.solution, self.beam_dof)
+        self.watch(self.learner.chisq)
         if noise_change is not None:
             self.solution = self.learner.problem.solve_again(self.solution)
             self.stepper.restart(noise_change)

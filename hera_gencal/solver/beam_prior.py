@@ -4,7 +4,7 @@ Each width has a posterior of its own, under a flat prior, and we use its median
 collapse to zero at low signal-to-noise, and take the beams with it.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -16,7 +16,7 @@ from hera_gencal.models.base import BeamModel
 WIDTH_GRID = np.geomspace(1e-4, 100, 400)  # in units of a class's typical width
 WIDTH_PRIOR = WIDTH_GRID / (1 + (WIDTH_GRID / 5) ** 4)  # flat up to five times the typical
 HIGHER_TERMS = 0.3  # the typical width of each Legendre term, over the first's
-MAX_UPDATE = 3.0
+MAX_UPDATE = 1.1  # in the logarithm
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +27,8 @@ class BeamPrior:
     sigma: FloatArray
     interval: FloatArray
     evidence: float = 0.0
+    pace: FloatArray | float = 1.0
+    last_move: FloatArray | float = 0.0
 
     @staticmethod
     def typical(model: BeamModel, n_terms: int) -> "BeamPrior":
@@ -82,8 +84,12 @@ class BeamPrior:
             mass = np.cumsum(np.exp(logs - logs.max()) * WIDTH_PRIOR)
             quantiles[:, k, term] = np.interp([0.05, 0.5, 0.95], mass / mass[-1], widths)
             evidence += logsumexp(logs) - np.log(len(logs))
-        sigma = np.clip(quantiles[1], self.sigma / MAX_UPDATE, self.sigma * MAX_UPDATE)
-        return replace(self, sigma=sigma, interval=quantiles[::2], evidence=float(evidence))
+        wanted = np.clip(np.log(quantiles[1] / self.sigma), -MAX_UPDATE, MAX_UPDATE)
+        # Weak information changes with the beams themselves, which can make the widths swing.
+        pace = np.where(wanted * self.last_move < 0, self.pace / 2, np.minimum(1.2 * self.pace, 1))
+        sigma = self.sigma * np.exp(pace * wanted)
+        interval = np.array([np.minimum(quantiles[0], sigma), np.maximum(quantiles[2], sigma)])
+        return BeamPrior(self.model, sigma, interval, float(evidence), pace, wanted)
 
 
 def _term_scales(n_terms: int) -> FloatArray:

@@ -12,7 +12,7 @@ from hera_gencal.arrays import ComplexArray, FloatArray
 from hera_gencal.solver import kernels
 from hera_gencal.solver.beam_kernels import add_beam_change, antenna_curvature, beam_pull
 from hera_gencal.solver.beam_prior import BeamPrior
-from hera_gencal.solver.gain_step import Linearised, along_patterns, stepped
+from hera_gencal.solver.gain_step import Linearised, stepped
 from hera_gencal.solver.lanes import LANES
 from hera_gencal.solver.parallel import thread_map
 from hera_gencal.solver.posterior import Problem, Solution
@@ -38,7 +38,7 @@ class JointSystem:
         sums = thread_map(self._sum_block, self._indices, problem.threads)
         self.scores, local, square, self._coupling = map(np.array, zip(*sums, strict=True))
         beams = np.einsum("knp,kt->npt", self.scores.sum(axis=-1, dtype=float), self._terms)
-        self._data_gradient = self._join(beams - volume_slope, local)
+        self.data_gradient = self._join(beams - volume_slope, local)
 
         # Each antenna's own gains are eliminated from its block of the curvature.
         square += np.tril(square, -1).mT
@@ -64,8 +64,17 @@ class JointSystem:
     def set_prior(self, prior: BeamPrior) -> None:
         """Complete the gradient and the curvature with `prior`."""
         self._prior, self._covariance = prior, self.covariance(prior)
-        self.gradient = self._data_gradient.copy()
+        self.gradient = self.data_gradient.copy()
         self.split(self.gradient)[0][:] -= prior.pull(self.solution.parameters) / 2
+
+    def prior_curvature(self, step: FloatArray) -> FloatArray:
+        """The prior's part of the curvature, times `step`."""
+        beams, local = self.split(step)
+        return self._join(self._prior.pull(beams) / 2, np.zeros_like(local))
+
+    def likely_parameters(self) -> FloatArray:
+        """A cheap estimate of the posterior's peak under the present prior."""
+        return self.solution.parameters + self.split(self.precondition(self.gradient))[0]
 
     def curvature(self, step: FloatArray) -> FloatArray:
         """The curvature times `step`."""
@@ -100,10 +109,6 @@ class JointSystem:
         beams = self._centred(beams)
         here = np.moveaxis(beams @ self._terms.T, -1, 0).astype(local.dtype)
         local[:, :-1] -= np.einsum("knpcl,knp->kncl", self._coupling, here) * self._inverse[:, :-1]
-        for own, view, pull in zip(
-            local, self.solution.views, self.split(gradient)[1], strict=True
-        ):
-            own[:-1] += along_patterns(view.loose, pull[:-1])
         local[:, -1] = self._shared_slopes(self.split(gradient)[1][:, -1])
         return self._join(beams, self._constrained(local))
 

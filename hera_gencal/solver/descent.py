@@ -68,7 +68,7 @@ def descend(
     for iteration in range(goal.max_iterations + 1):
         linear = Linearised(block, view, state, linear)
         if slope_only:
-            linear.inverse[:-1], linear.loose = 0, linear.loose[:0]
+            linear.inverse[:-1] = 0
         gradient = linear.gradient(leverage)
         if last is not None and iteration > 1:  # the first step is too long to tell the curvature
             secants.add(last[0], last[1] - gradient)

@@ -22,7 +22,6 @@ class Linearised:
         self, block: Block, view: View | None, state: State, like: "Linearised | None" = None
     ) -> None:
         self.block, self.state = block, state
-        self.loose = np.zeros((0, 2 * len(block.live)), block.dtype) if view is None else view.loose
         self.model = state.vis - state.residual
         self.diagonal = np.zeros((len(block.live) + 1, 2, LANES), block.dtype)
         power = kernels.squared(state.factor.spare_weights, self.model)
@@ -77,11 +76,8 @@ class Linearised:
         return step
 
     def precondition(self, gradient: FloatArray) -> FloatArray:
-        """The step that each antenna would take alone, and a bolder one along the free patterns."""
-        gradient = self.constrained(gradient)
-        step = gradient * self.inverse
-        step[:-1] += along_patterns(self.loose, gradient[:-1])
-        return self.constrained(step)
+        """The step that each antenna would take alone."""
+        return self.constrained(self.constrained(gradient) * self.inverse)
 
     def _slope_curvature(self) -> FloatArray:
         weights = self.state.factor.weights
@@ -90,11 +86,6 @@ class Linearised:
             for column in self.columns
         ]
         return np.maximum(rows, 0) * self.block.used
-
-
-def along_patterns(loose: FloatArray, gradient: FloatArray) -> FloatArray:
-    """The covariance of the gains along the free patterns, times `gradient`."""
-    return (loose.T @ (loose @ gradient.reshape(-1, LANES))).reshape(gradient.shape)
 
 
 def stepped(view: View | None, state: State, step: FloatArray) -> Point:

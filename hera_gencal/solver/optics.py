@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property, lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -14,22 +14,13 @@ from hera_gencal.solver import kernels
 from hera_gencal.solver.block import Block, plain_wiring, wire
 from hera_gencal.solver.dissection import Front, dissect
 from hera_gencal.solver.lanes import LANES
-from hera_gencal.solver.patterns import free_patterns
 from hera_gencal.solver.sky_factor import SkyFactor
 from hera_gencal.solver.sky_step import Point, View
 from hera_gencal.solver.slope import Slope
 from hera_gencal.solver.spectra import Means
 
-LOOSENESS = 0.3  # a free pattern's variance, in units of its squared size over the number of groups
 # The most signal-to-noise that a cell's prior may have, so that the factor stays accurate.
 MAX_CONTRAST = {np.dtype(np.float32): 1e8, np.dtype(np.float64): 1e12}
-
-
-class Beams(NamedTuple):
-    """The parts of a `View` that depend on the beams alone."""
-
-    design: ComplexArray
-    loose: FloatArray
 
 
 class Optics:
@@ -61,13 +52,10 @@ class Optics:
         pairs = (right.conj().astype(kind) @ halves).reshape(len(left) * len(right), -1)
         return pairs.take(self.layout.ant1 * len(right) + self.layout.ant2, axis=0)
 
-    def beams(self, parameters: FloatArray, freq: float, dtype: Any) -> Beams:
-        """What the solver needs of the beams `parameters`, (n_antennas, P), at one frequency."""
+    def design_of(self, parameters: FloatArray, freq: float, dtype: Any) -> ComplexArray:
+        """The design of the beams `parameters`, (n_antennas, P), at one frequency."""
         coefficients = self.model.coefficients(parameters, freq)
-        amplitude, phase = free_patterns(self.model, coefficients, freq)
-        loose = np.ascontiguousarray(np.hstack([amplitude, 1j * phase]).T).view(float)
-        loose = (loose * (LOOSENESS / self.layout.n_groups) ** 0.5).astype(dtype)
-        return Beams(self.design(coefficients, coefficients, freq, dtype), loose)
+        return self.design(coefficients, coefficients, freq, dtype)
 
     def mean_design(self, parameters: FloatArray, freq: float) -> ComplexArray:
         """The design row of two antennas that both have the mean of `parameters`."""
@@ -78,15 +66,14 @@ class Optics:
         """Each cell's prior power."""
         return np.choose(self.spectrum, [spectra.at(row, self.radius) for row in spectra.cells])
 
-    def view(self, beams: Beams, weights: FloatArray, power: FloatArray) -> View:
+    def view(self, design: ComplexArray, weights: FloatArray, power: FloatArray) -> View:
         """Factor the sky's normal matrix, for baseline `weights` and the cells' prior `power`."""
-        design = beams.design
         strongest = weights.max() * float(np.vdot(design[0], design[0]).real)
         precision = np.maximum(1 / power, strongest / MAX_CONTRAST[design.real.dtype])
         factor = SkyFactor(
             self.wiring, self.fronts, self.cells.n_shared, design, weights, precision
         )
-        return View(self.wiring, design, precision, factor, self.slope, beams.loose)
+        return View(self.wiring, design, precision, factor, self.slope)
 
     def first_points(
         self, redcals: Sequence[Means], powers: Sequence[FloatArray], kin: Sequence[IntArray]

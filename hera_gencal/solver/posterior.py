@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hera_gencal.arrays import FloatArray, IntArray
+from hera_gencal.arrays import ComplexArray, FloatArray, IntArray
 from hera_gencal.models.fit import Spectra, legendre_terms
 from hera_gencal.solver.block import Block
 from hera_gencal.solver.kernels import calibrate
 from hera_gencal.solver.lanes import LANES
-from hera_gencal.solver.optics import Beams, Optics
+from hera_gencal.solver.optics import Optics
 from hera_gencal.solver.parallel import thread_map
 from hera_gencal.solver.sky_step import Point, State, View, wiener_sky
 
@@ -65,16 +65,21 @@ class Problem:
         """The sky step in every block."""
         dtype = self.blocks[0].dtype
         return self._solve(
-            parameters, lambda f: self.optics.beams(parameters @ self.terms(f), f, dtype), points
+            parameters,
+            lambda f: self.optics.design_of(parameters @ self.terms(f), f, dtype),
+            points,
         )
 
     def solve_again(self, old: Solution) -> Solution:
         """The sky step at the beams and gains of `old`, which had other weights or spectra."""
-        beams = {f: Beams(v.design, v.loose) for f, v in zip(self.freqs, old.views, strict=True)}
-        return self._solve(old.parameters, beams.__getitem__, [s.point for s in old.states])
+        designs = {f: v.design for f, v in zip(self.freqs, old.views, strict=True)}
+        return self._solve(old.parameters, designs.__getitem__, [s.point for s in old.states])
 
     def _solve(
-        self, parameters: FloatArray, beams_at: Callable[[float], Beams], points: list[Point]
+        self,
+        parameters: FloatArray,
+        design_at: Callable[[float], ComplexArray],
+        points: list[Point],
     ) -> Solution:
         optics, blocks, power = self.optics, self.blocks, self.optics.cell_power(self.spectra)
 
@@ -86,7 +91,7 @@ class Problem:
                 )
                 total += calibrated[1] @ np.ones(LANES, blocks[k].dtype)
             mean = total / sum(blocks[k].used.sum() for k in members)
-            return optics.view(beams_at(freq), mean, self.levels[members[0]] * power)
+            return optics.view(design_at(freq), mean, self.levels[members[0]] * power)
 
         def solve_block(k: int) -> tuple[State, float]:
             view = views[k]

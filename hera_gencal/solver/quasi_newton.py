@@ -11,40 +11,40 @@ import numpy as np
 from hera_gencal.arrays import FloatArray
 from hera_gencal.solver.beam_prior import BeamPrior
 from hera_gencal.solver.beam_step import JointSystem
-from hera_gencal.solver.iterative import Secants, conjugate_gradients
+from hera_gencal.solver.iterative import MEMORY, Secants, conjugate_gradients
 from hera_gencal.solver.posterior import Solution
 
-MAX_INNER_STEPS = 25
-INNER_TOLERANCE = 5e-3
+MAX_INNER_STEPS = 35
+INNER_TOLERANCE = 3e-3
 MAX_BACKTRACKS = 4
 FORGET_AT = 0.1  # a change of the log noise scale after which old curvatures mislead
 
 
 class Stepper:
-    """Remembers the last steps, and the changes of the gradient that they made."""
+    """Remembers the last steps, and the changes of the likelihood's gradient that they made."""
 
     def __init__(self) -> None:
-        self._secants = Secants(_dot)
+        self._history: list[tuple[FloatArray, FloatArray]] = []
         self._last: tuple[FloatArray, FloatArray] | None = None
 
     def restart(self, noise_change: float) -> None:
         """Note that the weights or the sky's prior have changed."""
+        self._last = None
         if noise_change > FORGET_AT:
-            self._secants.forget()
-            self._last = None
+            self._history.clear()
 
     def step(
         self, system: JointSystem, prior: BeamPrior, tolerance: float
     ) -> tuple[Solution, float]:
         """The next solution, and how much it lowers -log posterior."""
-        gradient, start = system.gradient, system.solution
+        gradient, start, secants = system.gradient, system.solution, Secants(_dot)
         if self._last is not None:
-            self._secants.add(self._last[0], self._last[1] - gradient)
-        step = self._secants.step(gradient, partial(gauss_newton, system, tolerance))
+            self._history.append((self._last[0], self._last[1] - system.data_gradient))
+        for step, change in self._history[-MEMORY:]:
+            secants.add(step, change + system.prior_curvature(step))
+        step = system.bounded(secants.step(gradient, partial(gauss_newton, system, tolerance)))
         if not step @ gradient > 0:
-            self._secants.forget()
-            step = self._secants.step(gradient, partial(gauss_newton, system, tolerance))
-        step = system.bounded(step)
+            step = system.bounded(gauss_newton(system, tolerance, gradient))
 
         before, self._last = start.cost + prior.penalty(start.parameters), None
         for _ in range(MAX_BACKTRACKS):
@@ -52,13 +52,14 @@ class Stepper:
             gain = before - trial.cost - prior.penalty(trial.parameters)
             promised = 2 * float(step @ gradient)
             if gain > 0:
-                self._last = step, gradient
+                self._last = step, system.data_gradient
                 return trial, max(gain, promised / 4)
             if not promised > tolerance / 4:
                 break
             step = step * np.clip(np.nan_to_num(0.5 * promised / (promised - gain)), 0.1, 0.5)
-        self._secants.forget()
-        return start, 0.0
+        # A failed quasi-Newton step says nothing of convergence; a failed plain one does.
+        stalled, self._history = not self._history, []
+        return start, 0.0 if stalled else promised
 
 
 def gauss_newton(system: JointSystem, tolerance: float, gradient: FloatArray) -> FloatArray:

@@ -21,8 +21,7 @@ class View:
     """How one block sees the sky through a beam model.
 
     `precision` is the inverse prior power of each cell. `factor` inverts the sky's normal matrix
-    for weights near every lane's. `slope` is None where no cells are shared. The rows of `loose`,
-    (k, 2 n_antennas), are about one standard deviation of the gains along each free pattern.
+    for weights near every lane's. `slope` is None where no cells are shared.
     """
 
     wiring: Wiring
@@ -30,7 +29,6 @@ class View:
     precision: FloatArray
     factor: SkyFactor
     slope: Slope | None
-    loose: FloatArray
 
     @cached_property
     def lane_precision(self) -> FloatArray:

@@ -36,7 +36,7 @@ def solve_with_beams(
         fit.at(freq),
         fit.noise_at(freq),
     )
-    beams = optics.beams(parameters, freq, block.dtype)
+    design = optics.design_of(parameters, freq, block.dtype)
     mean_design = optics.mean_design(parameters, freq)
     power = optics.cell_power(fit.spectra)
     group_power = visibility_power(fit.spectra, block.layout)
@@ -44,7 +44,7 @@ def solve_with_beams(
     point = optics.first_points([redcal], [level * group_power], [np.arange(LANES)])[0]
 
     block = replace(block, weights=block.weights * block.dtype.type(1 / noise_scale))
-    view = optics.view(beams, common_weights(block, point.gains), level * power)
+    view = optics.view(design, common_weights(block, point.gains), level * power)
     state = wiener_sky(block, view, point, sky_tolerance(block, CLOSE))
     if slope_only and view.slope is None:
         descent = Descent(state, block.used, np.zeros(len(block.used), int))

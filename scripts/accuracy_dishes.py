@@ -1,0 +1,174 @@
+"""Gains and pointing on imperfect dishes that matvis simulates, against the truth and redcal."""
+
+import argparse
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from accuracy_tools import (
+    Run,
+    gain_errors,
+    main,
+    power_at_delays,
+    print_header,
+    print_row,
+    run,
+    scatter_in_time,
+)
+from matvis_sky import simulate_matvis
+
+from hera_gencal.arrays import BoolArray, ComplexArray, FloatArray
+from hera_gencal.geometry.layout import Layout
+from hera_gencal.simulate.arrays import hera
+from hera_gencal.simulate.gains import GainErrors
+from hera_gencal.simulate.observation import Simulation, apply_gains, night_times
+from hera_gencal.solver.gains import solve_gains
+from hera_gencal.solver.gauge import TimeMean, fix_gauge, smooth_reference
+
+MANY_TIMES = {"times": night_times(48), "freqs": np.array([149.9e6, 150.1e6])}
+WIDE_BAND = {"freqs": np.linspace(140e6, 160e6, 44)}
+CASES: dict[str, dict[str, Any]] = {
+    "standard": {},
+    "cable delays": {"gains": GainErrors(delay_ns=100)},
+    "split core": {"layout": hera(61), "freqs": np.linspace(149e6, 151e6, 4)},
+    "S/N 10": {"snr": 10.0, **MANY_TIMES},
+    "S/N 3": {"snr": 3.0, **MANY_TIMES},
+}
+
+
+def noise_floor(sim: Simulation) -> ComplexArray:
+    """Redcal's gain errors for the same noise on a perfectly redundant copy of the data."""
+    layout, gains = sim.layout, sim.truth.gains
+    plain = apply_gains(layout, 1 / gains, sim.truth.vis)
+    means = (
+        np.add.reduceat(plain, layout.group_start[:-1]) / np.diff(layout.group_start)[:, None, None]
+    )
+    vis = apply_gains(layout, gains, means[layout.group]) + sim.data.vis - sim.truth.vis
+    return gain_errors(sim, solve_gains(replace(sim.data, vis=vis), layout, gains).gains)
+
+
+def gauged(sim: Simulation, gains: ComplexArray, ours: Run, gauge: str) -> ComplexArray:
+    """The errors of any `gains` once the patterns of our beams are held as `gauge` holds them."""
+    layout, freqs, solved = ours.layout, sim.data.freqs, np.ones(gains.shape, bool)
+    if gauge == "time":
+        mean = TimeMean(layout, len(freqs))
+        mean.add(gains, solved)
+        reference = mean.reference()
+    else:
+        reference = smooth_reference(gains, solved, layout, freqs)
+    return gain_errors(sim, fix_gauge(gains, solved, *reference, layout, ours.beams, freqs))
+
+
+def readout_errors(sim: Simulation, beams_run: Run) -> FloatArray:
+    """The read-out less the truth, (n_antennas, 5)."""
+    dishes = sim.truth.dishes
+    truth = np.column_stack([dishes.pointing, dishes.offsets, dishes.width])
+    return beams_run.beams.readout - (truth - truth.mean(axis=0))
+
+
+def _case(name: str, args: argparse.Namespace) -> None:
+    rows, labels = [], []
+    for seed in args.seeds:
+        sim = simulate_matvis(seed=seed, cache=args.cache, **CASES[name])
+        ours, redcal = run(sim, seed), run(sim, seed, model="redcal")
+        errors = readout_errors(sim, ours)
+        covered = np.abs(errors) < ours.beams.readout_errors
+        scatters = [
+            gain_errors(sim, ours.solution.gains),
+            gain_errors(sim, redcal.solution.gains),
+            gauged(sim, redcal.solution.gains, ours, "time"),
+            noise_floor(sim),
+        ]
+        rows.append([
+            ours.held_out, redcal.held_out, *map(scatter_in_time, scatters),
+            errors[:, :2].std(), 100 * errors[:, 2:4].std(), 100 * errors[:, 4].std(),
+            100 * covered[:, :2].mean(), 100 * covered.mean(),
+        ])  # fmt: skip
+        labels.append(ours.labels)
+        print_row(f"{name}, seed {seed}", *rows[-1], labels[-1])
+    print_row(f"**{name}, mean**", *np.mean(rows, axis=0), "")
+
+
+def _cases(names: list[str], args: argparse.Namespace) -> None:
+    print_header(
+        "case", "held-out", "redcal's", "scatter %", "redcal's", "redcal's, smoothed", "noise floor",
+        "pointing deg", "offset cm", "width %", "pointing covered %", "all covered %", "model",
+    )  # fmt: skip
+    for name in names:
+        _case(name, args)
+
+
+def standard(args: argparse.Namespace) -> None:
+    """61 dishes at a signal-to-noise of 100."""
+    _cases(["standard"], args)
+
+
+def variants(args: argparse.Namespace) -> None:
+    """The same with cable delays, and on the split core."""
+    _cases(["cable delays", "split core"], args)
+
+
+def faint(args: argparse.Namespace) -> None:
+    """The same at the signal-to-noise of single integrations."""
+    _cases(["S/N 10", "S/N 3"], args)
+
+
+def delay(args: argparse.Namespace) -> None:
+    """The gain errors' power at 100 to 1000 ns, in units of the noise floor's."""
+    print_header(
+        "case", "frequency gauge", "no gauge", "redcal", "redcal, smoothed", "ratio", "model"
+    )
+    for name, gains, snr in [
+        ("smooth gains", GainErrors(), 100.0),
+        ("100 ns delays", GainErrors(delay_ns=100), 100.0),
+        ("1% reflections", GainErrors(reflection=0.01), 100.0),
+        ("S/N 10", GainErrors(), 10.0),
+        ("S/N 3", GainErrors(), 3.0),
+    ]:
+        rows = []
+        for seed in args.seeds if name == "smooth gains" else args.seeds[:2]:
+            sim = simulate_matvis(seed=seed, cache=args.cache, gains=gains, snr=snr, **WIDE_BAND)
+            ours, redcal = run(sim, seed, gauge="frequency"), run(sim, seed, model="redcal")
+            free = run(sim, seed, beams=ours.everything, gauge="none")
+            errors = [gain_errors(sim, each.solution.gains) for each in (ours, free, redcal)]
+            errors += [gauged(sim, redcal.solution.gains, ours, "frequency"), noise_floor(sim)]
+            *powers, floor = (power_at_delays(each, sim.data.freqs) for each in errors)
+            rows.append([power / floor for power in powers])
+            print_row(f"{name}, seed {seed}", *rows[-1], powers[2] / powers[0], ours.labels)
+        means = np.mean(rows, axis=0)
+        print_row(f"**{name}, mean**", *means, means[2] / means[0], "")
+
+
+def _any_predictable(layout: Layout, usable: BoolArray, fraction: float, seed: int) -> BoolArray:
+    """Baselines at random from all groups of three or more, leaving each group two."""
+    draws = np.random.default_rng(seed).random(layout.n_baselines)
+    kept = np.arange(layout.n_baselines) - layout.group_start[layout.group] < 2
+    return usable & ~kept & (draws < fraction)
+
+
+def costs(args: argparse.Namespace) -> None:
+    """What the time gauge costs when the true gains drift, and the small groups' held-out fit."""
+    drifts = (0.0, 0.003, 0.01, 0.03)
+    print_header(
+        "seed", *(f"{100 * d:g}%/h: gauge, none, redcal" for d in drifts), "held-out, all groups"
+    )
+    for seed in args.seeds:
+        first = run(
+            simulate_matvis(seed=seed, cache=args.cache), seed, _any_predictable, model="taylor"
+        )
+        cells = []
+        for drift in drifts:
+            sim = simulate_matvis(seed=seed, cache=args.cache, gains=GainErrors(drift=drift))
+            free = run(sim, seed, beams=first.everything, gauge="none").solution.gains
+            redcal = run(sim, seed, model="redcal").solution.gains
+            errors = (
+                gauged(sim, free, first, "time"),
+                gain_errors(sim, free),
+                gain_errors(sim, redcal),
+            )
+            cells.append(", ".join(f"{scatter_in_time(each):.2f}" for each in errors))
+        print_row(seed, *cells, first.held_out)
+
+
+if __name__ == "__main__":
+    main(__doc__, [standard, variants, faint, delay, costs], seeds=5)
