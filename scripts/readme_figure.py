@@ -10,13 +10,11 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
+from matvis_sky import simulate_matvis
 
 from hera_gencal import calibrate
 from hera_gencal.arrays import FloatArray
 from hera_gencal.io.simulated import to_uvdata
-from hera_gencal.simulate.arrays import hexagon
-from hera_gencal.simulate.dishes import simulate_dishes
-from hera_gencal.simulate.observation import channels, night_times
 
 DEFAULT_OUTPUT = Path(__file__).parents[1] / "docs" / "images" / "pointing.png"
 METRES_PER_DEGREE = 10.0
@@ -44,14 +42,13 @@ def draw(places: FloatArray, true: FloatArray, fitted: FloatArray, error: float)
 
 
 def main() -> None:
-    """Simulate with the simulator's default errors, calibrate with default settings, and draw."""
+    """Simulate 61 dishes with matvis, fit the taylor model to them, and draw."""
     output = Path(sys.argv[1]) if len(sys.argv) > 1 else DEFAULT_OUTPUT
-    layout = hexagon(5)
-    simulation = simulate_dishes(layout, night_times(8), channels(16))
-    fitted = calibrate(to_uvdata(simulation)).beams.pols["ee"].readout[:, :2]
+    simulation = simulate_matvis()
+    fitted = calibrate(to_uvdata(simulation), model="taylor").beams.pols["ee"].readout[:, :2]
     true = simulation.truth.dishes.pointing - simulation.truth.dishes.pointing.mean(axis=0)
     error = float(np.sqrt(np.mean((fitted - true) ** 2)))
-    draw(layout.positions[:, :2], true, fitted, error).savefig(output, dpi=110)
+    draw(simulation.layout.positions[:, :2], true, fitted, error).savefig(output, dpi=110)
     print(f"wrote {output}; rms pointing error {error:.3f} degrees per axis")
 
 
