@@ -22,11 +22,11 @@ CABLES = GainErrors(amplitude=0.3, delay_ns=30)
 
 
 @cache
-def simulations(perfect=True, n_times=2, n_freqs=24, n_pols=2):
+def simulations(perfect=True, n_times=2, n_freqs=24, n_pols=2, snr=100):
     errors, hours = (PERFECT_DISHES, 0.01) if perfect else (TYPICAL_DISHES, 4)
     axes = night_times(n_times, hours), channels(n_freqs, spacing=400e3)
     return [
-        simulate_dishes(LAYOUT, *axes, errors=errors, gains=CABLES, n_sources=200, pol=pol)
+        simulate_dishes(LAYOUT, *axes, snr=snr, errors=errors, gains=CABLES, n_sources=200, pol=pol)
         for pol in range(n_pols)
     ]
 
