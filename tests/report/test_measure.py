@@ -56,7 +56,10 @@ def test_redcal_column_is_hera_cals_prediction(given):
 
 
 def test_the_test_never_sees_the_hidden_baselines():
-    data, contest = cases.uvdata(), Contest(cases.uvdata(), Settings(model="modes", order=1))
+    data, contest = (
+        cases.uvdata(),
+        Contest(cases.uvdata(), Settings(model="taylor", order=0, threads=1)),
+    )
     hidden = np.zeros(contest.job.layout.n_baselines, bool)
     hidden[[1, 30, 60]] = True
     layout = contest.job.layout
