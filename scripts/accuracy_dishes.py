@@ -91,8 +91,9 @@ def _case(name: str, args: argparse.Namespace) -> None:
 
 def _cases(names: list[str], args: argparse.Namespace) -> None:
     print_header(
-        "case", "held-out", "redcal's", "scatter %", "redcal's", "redcal's, smoothed", "noise floor",
-        "pointing deg", "offset cm", "width %", "pointing covered %", "all covered %", "model",
+        "case", "held-out", "redcal's", "scatter %", "redcal's", "redcal's, smoothed",
+        "noise floor", "pointing deg", "offset cm", "width %", "pointing covered %",
+        "all covered %", "model",
     )  # fmt: skip
     for name in names:
         _case(name, args)

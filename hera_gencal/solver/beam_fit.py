@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -13,19 +14,21 @@ from hera_gencal.solver.beam_prior import BeamPrior
 from hera_gencal.solver.beam_step import JointSystem
 from hera_gencal.solver.learning import Learner
 from hera_gencal.solver.optics import optics_of
-from hera_gencal.solver.orientation import Mixtures
-from hera_gencal.solver.posterior import Problem
+from hera_gencal.solver.orientation import Mixtures, varied_blocks
 from hera_gencal.solver.quasi_newton import Stepper
-from hera_gencal.solver.residual_modes import residual_modes
 from hera_gencal.solver.sample import Sample
 from hera_gencal.solver.sky_step import Point
+from hera_gencal.solver.starts import cold_start, spread_start, warm_start
 from hera_gencal.solver.uncertainty import error_bars
 
 logger = logging.getLogger(__name__)
 
-MAX_ITERATIONS = 30
-FIRST_STEPS = 3  # after these, the beams can tell their patterns apart and measure the slopes
-MAX_JUMPS = 3
+MAX_ITERATIONS = 36
+CLEAR_EXCESS = 4.0  # redcal's chi-squared, above which a few snapshots show the patterns
+SCOUT_BLOCKS = 1
+SCOUT_ITERATIONS = 24
+FIRST_STEPS = 4  # after these, the beams can tell their patterns apart and measure the slopes
+MAX_JUMPS = 5
 MIN_JUMP = 1.0  # log likelihood for each snapshot
 # A step that lowers -log posterior by less than these, for each parameter and each snapshot, is
 # the last. Neighbouring snapshots repeat one sky, and so overstate what a step is worth.
@@ -42,6 +45,7 @@ class Outcome:
     prior: BeamPrior
     points: list[Point]
     noise: FloatArray
+    width: float
 
 
 def fit_model(
@@ -58,18 +62,21 @@ def fit_model(
     `start` is an earlier fit to the same blocks, by this model or by one that it can imitate.
     `watch` is told chi-squared per degree of freedom at the start and after each step.
     """
-    fit = _Fit(model, sample, span, threads, start, watch or (lambda _: None))
-    if fit.is_cold:
-        for _ in range(FIRST_STEPS):
-            fit.iterate(hold_slopes=True)
-        fit.reorient(-np.inf)
-    converged, jumps = False, 0
-    while not converged and fit.iterations < max_iterations:
-        converged = fit.iterate()
-        due = converged or (fit.is_cold and fit.iterations == 2 * FIRST_STEPS)
-        if due and jumps < MAX_JUMPS and fit.iterations < max_iterations and fit.reorient(MIN_JUMP):
-            converged, jumps = False, jumps + 1
-    return fit.outcome(converged)
+    begin = partial(_Fit, model, span=span, threads=threads, watch=watch or (lambda _: None))
+    fit = begin(sample)
+    is_clear = np.median([part.noise_scale for part in sample.parts]) > CLEAR_EXCESS
+    if start is None and is_clear and model.is_physical:
+        # Most steps go into finding the right valley, for which a few snapshots are enough.
+        few = [sample.parts[k] for k in varied_blocks(sample.skies)[:SCOUT_BLOCKS]]
+        scouts = [begin(replace(sample, parts=few)) for _ in range(2)]
+        for scout, centred in zip(scouts, (False, True), strict=True):
+            scout.begin(None, centred)
+            scout.descend(SCOUT_ITERATIONS, MAX_JUMPS)
+            logger.debug("a scout ends at %.0f", scout.total_cost)
+        fit.follow(min(scouts, key=lambda scout: scout.total_cost))
+        return fit.outcome(fit.descend(max_iterations, 0))
+    fit.begin(start)
+    return fit.outcome(fit.descend(max_iterations, MAX_JUMPS if start is None else 0))
 
 
 class _Fit:
@@ -81,22 +88,60 @@ class _Fit:
         sample: Sample,
         span: FloatArray,
         threads: int,
-        start: Outcome | None,
         watch: Callable[[float], None],
     ) -> None:
-        optics, self.sample = optics_of(model, sample.layout), sample
-        resumed = start if start is not None and start.fit.model is model else None
-        known = (resumed.fit.spectra, resumed.noise) if resumed else None
-        self.learner = Learner(optics, sample, span, threads, known)
-        problem, self.watch = self.learner.problem, watch
+        self.sample, self.watch = sample, watch
+        self.learner = Learner(optics_of(model, sample.layout), sample, span, threads)
+        self.prior = BeamPrior.typical(model, self.learner.problem.n_terms)
+        self.stepper, self.iterations, self.earlier_iterations, self.beam_dof = Stepper(), 0, 0, 0.0
         watch(self.learner.chisq)
-        self.prior = resumed.prior if resumed else BeamPrior.typical(model, problem.n_terms)
-        self.earlier_iterations = resumed.fit.iterations if resumed else 0
-        warm = _warm_start(problem, start)
-        self.is_cold = warm is None
-        parameters, points = warm or _cold_start(self.learner)
-        self.solution = problem.solve(parameters, points)
-        self.stepper, self.iterations, self.beam_dof = Stepper(), 0, 0.0
+
+    def begin(self, start: Outcome | None, centred: bool = True) -> None:
+        """Start from an earlier fit to the same blocks if it is of any use, or else from nothing."""
+        warm = warm_start(self.learner.problem, start.fit, start.points) if start else None
+        if start and warm and start.fit.model is self.prior.model:
+            self.learner.adopt(start.fit.spectra, start.noise, start.width)
+            self.prior, self.earlier_iterations = start.prior, start.fit.iterations
+        self.solution = self.learner.problem.solve(*(warm or cold_start(self.learner, centred)))
+        if warm is None:
+            self.learner.lenient = self.prior.model.is_physical
+            for _ in range(FIRST_STEPS):
+                self.iterate(hold_slopes=True)
+            self.reorient(-np.inf)
+
+    def follow(self, scout: "_Fit") -> None:
+        """Start from a fit to a few of our blocks."""
+        self.earlier_iterations, ours, theirs = scout.iterations, self.learner, scout.learner
+        # Between the scout's noise and redcal's, since these gains are not yet the model's.
+        ours.adopt(
+            theirs.problem.spectra,
+            np.sqrt(ours.noise * theirs.noise.min()),
+            ours.problem.steadiness.width,
+        )
+        self.solution = self.learner.problem.solve(
+            *spread_start(self.learner, scout.learner, scout.solution)
+        )
+
+    def descend(self, max_iterations: int, max_jumps: int) -> bool:
+        """Iterate, with a look for a better mixture now and then. True if it converged."""
+        converged, next_look = False, self.iterations + FIRST_STEPS
+        while not converged and self.iterations < max_iterations:
+            converged = self.iterate()
+            if max_jumps and (converged or self.iterations == next_look):
+                jumped = self.iterations + FIRST_STEPS <= max_iterations and self.reorient(MIN_JUMP)
+                converged = converged and not jumped and not self.learner.lenient
+                max_jumps -= jumped
+                self.learner.lenient &= jumped and max_jumps > 0
+                next_look = self.iterations + FIRST_STEPS * (1 if jumped else 2)
+        return converged
+
+    @property
+    def total_cost(self) -> float:
+        """-log evidence, roughly, by which fits to the same blocks can be compared."""
+        weights = [block.weights[block.weights > 0] for block in self.learner.problem.blocks]
+        shrinkage = self.system.variance(self.prior) * self.prior.precision
+        volumes = np.log(np.concatenate(weights), dtype=float).sum() + np.log(shrinkage).sum() / 2
+        return self.solution.cost + self.prior.penalty(self.solution.parameters) - float(volumes)
 
     def iterate(self, hold_slopes: bool = False) -> bool:
         """One joint step, then the priors. True once neither has anything left to change."""
@@ -164,28 +209,5 @@ class _Fit:
             converged=converged,
             iterations=self.earlier_iterations + self.iterations,
         )
-        return Outcome(fit, prior, [state.point for state in self.solution.states], learner.noise)
-
-
-def _cold_start(learner: Learner) -> tuple[FloatArray, list[Point]]:
-    problem, sample, model = learner.problem, learner.sample, learner.problem.optics.model
-    parameters = np.zeros((sample.layout.n_antennas, model.n_parameters, problem.n_terms))
-    if model.starts_from_residuals:
-        parameters[..., 0] = residual_modes(sample, model.order)
-    redcals = [part.redcal for part in sample.parts]
-    return parameters, problem.optics.first_points(redcals, learner.group_powers, list(problem.kin))
-
-
-def _warm_start(problem: Problem, start: Outcome | None) -> tuple[FloatArray, list[Point]] | None:
-    if start is None or len(start.points) != len(problem.blocks):
-        return None
-    model, fit = problem.optics.model, start.fit
-    if fit.model is model:
-        return fit.parameters, start.points
-    freqs = np.linspace(*problem.span, 2 * problem.n_terms + 1)[1::2]
-    values = [model.imitate(fit.model, fit.at(freq), freq) for freq in freqs]
-    if values[0] is None:
-        return None
-    terms = np.array([problem.terms(freq) for freq in freqs])
-    parameters = np.einsum("tf,fnp->npt", np.linalg.pinv(terms), np.array(values))
-    return parameters, [replace(point, sky=None) for point in start.points]
+        points = [state.point for state in self.solution.states]
+        return Outcome(fit, prior, points, learner.noise, learner.problem.steadiness.width)

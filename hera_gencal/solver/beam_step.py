@@ -38,6 +38,10 @@ class JointSystem:
         sums = thread_map(self._sum_block, self._indices, problem.threads)
         self.scores, local, square, self._coupling = map(np.array, zip(*sums, strict=True))
         beams = np.einsum("knp,kt->npt", self.scores.sum(axis=-1, dtype=float), self._terms)
+        steadiness = problem.steadiness
+        local[:, :-1] -= (
+            steadiness.deviations([s.gains for s in solution.states]) / steadiness.width**2
+        )
         self.data_gradient = self._join(beams - volume_slope, local)
 
         # Each antenna's own gains are eliminated from its block of the curvature.
@@ -97,7 +101,9 @@ class JointSystem:
         pull = np.tensordot(np.array(pulls), self._terms, (0, 0))
         pull += self._prior.pull(beams) / 2
         pull[self._live] += self._common_curvature * beams[self._live].mean(axis=0)
-        return self._join(pull, np.array(responses))
+        steadiness, response = self.problem.steadiness, np.array(responses)
+        response[:, :-1] += steadiness.centred(local[:, :-1]) / steadiness.width**2
+        return self._join(pull, response)
 
     def precondition(self, gradient: FloatArray) -> FloatArray:
         """The step that each antenna would take alone, beam and gains together."""
@@ -147,7 +153,10 @@ class JointSystem:
 
     def _shared_slopes(self, gradient: FloatArray) -> FloatArray:
         """One step for all the slopes that are kin, from their gradients (n_blocks, 2, LANES)."""
-        kin, curvature = self.problem.kin, np.array([each.diagonal[-1] for each in self.linear])
+        kin, curvature = (
+            self.problem.steadiness.kin,
+            np.array([each.diagonal[-1] for each in self.linear]),
+        )
         sums = np.zeros((2, kin.max() + 1, 2))
         for total, values in zip(sums, (gradient, curvature), strict=True):
             np.add.at(total, kin, values.mT)

@@ -7,18 +7,24 @@ from numpy.typing import ArrayLike
 
 from hera_gencal.arrays import FloatArray
 from hera_gencal.models.fit import Spectra
+from hera_gencal.solver.block import Block
+from hera_gencal.solver.kernels import weighted_power
 from hera_gencal.solver.lanes import unpack
 from hera_gencal.solver.optics import MAX_CONTRAST, Optics
+from hera_gencal.solver.patterns import free_patterns
 from hera_gencal.solver.posterior import Problem, Solution, reweighted
 from hera_gencal.solver.quality import sample_dof
 from hera_gencal.solver.robust import trust
 from hera_gencal.solver.sample import Sample, standardised_chisq
+from hera_gencal.solver.sky_step import State
 from hera_gencal.solver.spectra import update_cells, visibility_power, white_cells
+from hera_gencal.solver.steadiness import Steadiness
 
 TERM_WIDTH = 0.15  # fractional bandwidth for each Legendre term
 MAX_TERMS = 5
 SETTLED_NOISE = 0.02  # smaller changes, in the logarithm, are not worth a new factorisation
 SETTLED_SKY = 0.1
+SETTLED_GAINS = 0.3
 
 
 class Learner:
@@ -28,14 +34,7 @@ class Learner:
     as the beams improve, which also keeps the first steps cautious.
     """
 
-    def __init__(
-        self,
-        optics: Optics,
-        sample: Sample,
-        span: FloatArray,
-        threads: int,
-        known: tuple[Spectra, FloatArray] | None = None,
-    ) -> None:
+    def __init__(self, optics: Optics, sample: Sample, span: FloatArray, threads: int) -> None:
         self.sample, parts, model = sample, sample.parts, optics.model
         freqs, kin = [part.freq for part in parts], np.array([part.kin for part in parts])
         width = 2 * (span[1] - span[0]) / (span[1] + span[0])
@@ -51,10 +50,23 @@ class Learner:
         redcal_noise = np.maximum(
             self._pooled([part.noise_scale for part in parts]), self._least_noise
         )
-        spectra, self.noise = known or (self.white, redcal_noise)
+        spectra, self.noise = self.white, redcal_noise
         blocks = [reweighted(p.block, p.trust, s) for p, s in zip(parts, self.noise, strict=True)]
-        self.problem = Problem(optics, blocks, freqs, levels, kin, spectra, span, n_terms, threads)
+        steadiness = Steadiness.of(blocks, kin, [part.redcal.gains for part in parts])
+        self.problem = Problem(
+            optics, blocks, freqs, levels, steadiness, spectra, span, n_terms, threads
+        )
         self.chisq = float(np.mean(self.noise))
+        # While the patterns may be mixed up, steady gains would only distort them.
+        self.lenient = False
+
+    def adopt(self, spectra: Spectra, noise: FloatArray, width: float) -> None:
+        """Take what an earlier fit to the same blocks has learned."""
+        pairs = zip(self.sample.parts, noise, strict=True)
+        blocks = [reweighted(part.block, part.trust, scale) for part, scale in pairs]
+        steadiness = replace(self.problem.steadiness, width=width)
+        self.problem = replace(self.problem, blocks=blocks, spectra=spectra, steadiness=steadiness)
+        self.noise = noise
 
     def learn(self, before: Solution, after: Solution, beam_dof: float) -> float | None:
         """Update `problem` from a step's outcome; return the rms change of the log noise scale.
@@ -72,13 +84,18 @@ class Learner:
         noise = np.maximum(self._pooled(chisq / dof), self._least_noise)
         spectra, sky_change = self._next_spectra(before, after)
         noise_change = float(np.sqrt(np.mean(np.log(noise / self.noise) ** 2)))
-        if noise_change < SETTLED_NOISE and sky_change < SETTLED_SKY:
+        steadiness = self._next_steadiness(after)
+        tightening = abs(np.log(steadiness.width / problem.steadiness.width))
+        if noise_change < SETTLED_NOISE and sky_change < SETTLED_SKY and tightening < SETTLED_GAINS:
             return None
         chisqs = [standardised_chisq(p.block, s) for p, s in zip(parts, states, strict=True)]
         blocks = [
             reweighted(p.block, *x) for p, *x in zip(parts, trust(chisqs), noise, strict=True)
         ]
-        self.problem, self.noise = replace(problem, blocks=blocks, spectra=spectra), noise
+        self.problem, self.noise = (
+            replace(problem, blocks=blocks, spectra=spectra, steadiness=steadiness),
+            noise,
+        )
         return noise_change
 
     def noise_curve(self) -> tuple[FloatArray, FloatArray]:
@@ -86,6 +103,19 @@ class Learner:
         nodes = np.array(self.problem.nodes)
         near = np.abs(np.log(np.array(self.problem.freqs) / nodes[:, None])) < TERM_WIDTH / 5
         return nodes, np.array([np.median(self.noise[row]) for row in near])
+
+    def _next_steadiness(self, solution: Solution) -> Steadiness:
+        problem, model, states = self.problem, self.problem.optics.model, solution.states
+        freq = float(problem.span.mean())
+        coefficients = model.coefficients(solution.parameters @ problem.terms(freq), freq)
+        amplitude, phase = free_patterns(model, coefficients, freq)
+        noise = np.mean(
+            [_gain_variance(*pair) for pair in zip(problem.blocks, states, strict=True)]
+        )
+        gains, patterns = [state.gains for state in states], np.hstack([amplitude, 1j * phase])
+        if self.lenient:
+            patterns = patterns[:, :0]
+        return problem.steadiness.updated(gains, patterns, float(np.sqrt(noise)))
 
     def _pooled(self, values: ArrayLike) -> FloatArray:
         """Each block's value replaced by the mean over its node."""
@@ -101,3 +131,9 @@ class Learner:
         new = update_cells(old, self.white, optics.spectrum, optics.radius, found, measured)
         change = np.log(optics.cell_power(new) / optics.cell_power(old))
         return new, float(np.sqrt(measured @ change**2 / max(measured.sum(), 1)))
+
+
+def _gain_variance(block: Block, state: State) -> float:
+    """The variance that noise gives a typical antenna's log gain."""
+    power = weighted_power(state.weights, state.vis - state.residual).sum()
+    return float(block.live.sum() / max(2 * power, 1e-30))

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hera_gencal.arrays import ComplexArray, FloatArray, IntArray
+from hera_gencal.arrays import ComplexArray, FloatArray
 from hera_gencal.models.fit import Spectra, legendre_terms
 from hera_gencal.solver.block import Block
 from hera_gencal.solver.kernels import calibrate
@@ -13,6 +13,7 @@ from hera_gencal.solver.lanes import LANES
 from hera_gencal.solver.optics import Optics
 from hera_gencal.solver.parallel import thread_map
 from hera_gencal.solver.sky_step import Point, State, View, wiener_sky
+from hera_gencal.solver.steadiness import Steadiness
 
 SKY_TOLERANCE = 5e-4  # of chi-squared, for each antenna and snapshot
 
@@ -34,15 +35,14 @@ class Solution:
 class Problem:
     """Blocks, with robust factors and noise scales in their weights, and the sky's prior.
 
-    `freqs` and `levels` give each block's frequency and the factor of its sky's power. Lanes
-    with the same number in `kin`, (n_blocks, LANES), have the same phase slope.
+    `freqs` and `levels` give each block's frequency and the factor of its sky's power.
     """
 
     optics: Optics
     blocks: list[Block]
     freqs: list[float]
     levels: list[float]
-    kin: IntArray
+    steadiness: Steadiness
     spectra: Spectra
     span: FloatArray
     n_terms: int
@@ -102,7 +102,8 @@ class Problem:
         by_node = thread_map(view_at, self.nodes, self.threads)
         views = [by_node[self.nodes.index(freq)] for freq in self.freqs]
         states, costs = zip(*thread_map(solve_block, range(len(blocks)), self.threads), strict=True)
-        return Solution(parameters, views, list(states), sum(costs))
+        steady = self.steadiness.penalty([point.gains for point in points])
+        return Solution(parameters, views, list(states), sum(costs) + steady)
 
 
 def reweighted(block: Block, trust: FloatArray, noise_scale: float) -> Block:

@@ -8,6 +8,7 @@ from hera_gencal.arrays import BoolArray, FloatArray, IntArray
 from hera_gencal.models.fit import BeamFit
 from hera_gencal.solver import kernels
 from hera_gencal.solver.descent import CLOSE, descend
+from hera_gencal.solver.lanes import LANES
 from hera_gencal.solver.parallel import thread_map
 from hera_gencal.solver.sample import Part, Sample
 from hera_gencal.solver.sky_step import group_means
@@ -16,6 +17,8 @@ from hera_gencal.solver.spectra import Means
 
 SIGNIFICANCE = 2.0  # standard errors by which a fit must beat redcal
 MIN_HIDDEN = 8
+MIN_SAMPLES = 100
+MAX_SAMPLES = 10_000  # in one band; more would not change a verdict
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,16 +34,22 @@ class Score:
         counts = self.counts.sum(axis=1)
         return self.sums.sum(axis=1) / np.where(counts > 0, counts, np.nan)
 
+    @property
+    def can_judge(self) -> BoolArray:
+        """The bands with enough hidden data for a verdict."""
+        enough = self.counts.sum(axis=1) >= MIN_SAMPLES
+        return np.asarray(enough & ((self.counts > 0).sum(axis=1) >= MIN_HIDDEN))
+
     def beats(self, other: "Score") -> BoolArray:
         """The bands in which this is lower than `other` by more than chance.
 
         A baseline's errors persist from snapshot to snapshot, so baselines are the unit of chance.
         """
-        gains, n = other.sums - self.sums, (self.counts > 0).sum(axis=1)
+        gains = other.sums - self.sums
         share = self.counts / np.maximum(self.counts.sum(axis=1, keepdims=True), 1)
         total = gains.sum(axis=1)
         error = np.linalg.norm(gains - total[:, None] * share, axis=1)
-        return np.asarray((n >= MIN_HIDDEN) & (total > SIGNIFICANCE * error))
+        return np.asarray(self.can_judge & (total > SIGNIFICANCE * error))
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +79,11 @@ class Trials:
             present = (whole.block.weights[self.hidden] > 0) & predictable
             return np.nan_to_num(chisq, nan=np.inf).sum(axis=1, dtype=float), present.sum(axis=1)
 
-        pairs = zip(self.whole.parts, self.training.parts, strict=True)
+        most, kept = -(-MAX_SAMPLES // (LANES * max(self.hidden.sum(), 1))), []
+        for band in range(self.n_bands):
+            members = np.flatnonzero(self.bands == band)
+            kept.extend(members[:: max(len(members) // most, 1)])
+        pairs = [(self.whole.parts[k], self.training.parts[k]) for k in kept]
         totals = np.zeros((self.n_bands, 2, int(self.hidden.sum())))
-        np.add.at(totals, self.bands, np.array(thread_map(judge, pairs, self.threads)))
+        np.add.at(totals, self.bands[kept], np.array(thread_map(judge, pairs, self.threads)))
         return Score(totals[:, 0], totals[:, 1])

@@ -39,8 +39,8 @@ CANDIDATES = (
 )
 MIN_EVIDENCE = 10.0  # log Bayes factor against identical beams
 MIN_GAIN = 0.01  # by which a later candidate must lower the held-out chi-squared
-GOOD_ENOUGH = 1.1  # chi-squared per degree of freedom at which the search ends
-BUDGET = 1e8  # in units of `Cost.work`, summed over blocks and candidates
+GOOD_ENOUGH = 1.15  # chi-squared per degree of freedom at which the search ends
+BUDGET = 6e7  # in units of `Cost.work`, summed over blocks and candidates
 TRIAL_STEPS = 8  # for each candidate after the first; a winner is then fitted to the end
 HIDDEN_FRACTION = 0.1
 MIN_HIDDEN = 60
@@ -112,8 +112,10 @@ class _Search:
         """In each band, the candidate that best predicts hidden baselines, or redcal."""
         trials = self._split()
         redcal = trials.score(None)
+        if not redcal.can_judge.any():
+            return plain
         logger.debug("redcal: held-out chi-squared %s", redcal.means.round(3))
-        tried = self._try_candidates(trials)
+        tried = self._try_candidates(trials, redcal)
         winners: list[Outcome | None] = [None] * trials.n_bands
         best, physical, trusted = redcal.means, None, False
         for outcome, score in tried:
@@ -154,8 +156,9 @@ class _Search:
         training = sample.without(hidden, threads)
         return Trials(sample, training, hidden, bands, len(self.edges) - 1, threads)
 
-    def _try_candidates(self, trials: Trials) -> list[tuple[Outcome, Score]]:
-        """Fit candidates in turn, until one is as good as the noise or the budget is spent."""
+    def _try_candidates(self, trials: Trials, redcal: Score) -> list[tuple[Outcome, Score]]:
+        """Fit candidates in turn, until one is as good as the noise, or the first two show that
+        beams do not explain these data, or the budget is spent."""
         tried: list[tuple[Outcome, Score]] = []
         spent, order = 0.0, self.options.order
         for model in self._candidates([c for c in CANDIDATES if order in (None, c[1])]):
@@ -167,7 +170,8 @@ class _Search:
             outcome = self._fit(model, trials.training, start, steps)
             tried.append((outcome, trials.score(outcome.fit)))
             logger.debug("%s: held-out chi-squared %s", model.label, tried[-1][1].means.round(3))
-            if outcome.fit.noise_scale.max() < GOOD_ENOUGH:
+            hopeless = len(tried) > 1 and not any(score.beats(redcal).any() for _, score in tried)
+            if hopeless or outcome.fit.noise_scale.max() < GOOD_ENOUGH:
                 break
         return tried
 

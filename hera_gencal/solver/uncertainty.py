@@ -34,8 +34,7 @@ def error_bars(
     common = squares * ONE_SKY**2 / n_skies
     if len(mixtures.free):
         weights = np.random.default_rng(0).exponential(size=(N_RESAMPLES, mixtures.n_skies))
-        # About the fit and not about their own mean: two estimators also differ by their biases.
-        changes = np.array([mixtures.best(row)[0] for row in weights]) - parameters
+        changes = np.array([mixtures.best(row)[0] for row in weights]) - mixtures.best()[0]
         changes -= changes.mean(axis=1, keepdims=True)
         # The bootstrap's own bias, and the skies that it did not see.
         scale = (mixtures.n_skies + 1) / (mixtures.n_skies - 1) * mixtures.n_skies / n_skies
