@@ -130,7 +130,7 @@ def warm_up(bench: Bench) -> None:
     files = bench.simulate(19, channels=4)
     for name in [name for name in bench.runs if "warm-up" in name]:
         del bench.runs[name]
-    bench.ours("warm-up", files)
+    bench.ours("warm-up", files, "--effort", 0.25)
     bench.ours("warm-up pixel", files, "--model", "pixel", "--order", 1)
 
 

@@ -157,7 +157,8 @@ def _agreement(bench: Bench, antennas: int, whole: bool) -> str:
     """How far apart the two redcal solutions are: the check that both converge alike."""
     channels = bench.args.channels if whole else min(bench.args.widths)
     (path,) = bench.simulate(antennas, channels=channels)
-    run, out = bench.ours("redcal", [path], "--model", "redcal", threads=bench.args.threads)
+    flags = "--model", "redcal", "--max_rerun", 1  # like the bare call, it drops no outlier
+    run, out = bench.ours("redcal one pass", [path], *flags, threads=bench.args.threads)
     if run.failure or _bare(bench, path).run.failure:
         return ""
     gains = out / f"{path.stem}.gen.calfits", path.with_suffix(".bare.npz")
