@@ -26,7 +26,7 @@ from hera_gencal.solver.gains import solve_gains
 from hera_gencal.solver.gauge import TimeMean, fix_gauge, smooth_reference
 
 MANY_TIMES = {"times": night_times(48), "freqs": np.array([149.9e6, 150.1e6])}
-WIDE_BAND = {"freqs": np.linspace(140e6, 160e6, 44)}
+WIDE_BAND: dict[str, Any] = {"times": night_times(8), "freqs": np.linspace(140e6, 160e6, 44)}
 CASES: dict[str, dict[str, Any]] = {
     "standard": {},
     "cable delays": {"gains": GainErrors(delay_ns=100)},
@@ -47,16 +47,24 @@ def noise_floor(sim: Simulation) -> ComplexArray:
     return gain_errors(sim, solve_gains(replace(sim.data, vis=vis), layout, gains).gains)
 
 
-def gauged(sim: Simulation, gains: ComplexArray, ours: Run, gauge: str) -> ComplexArray:
+def gauged(
+    sim: Simulation, gains: ComplexArray, redcal: ComplexArray, ours: Run, gauge: str
+) -> ComplexArray:
     """The errors of any `gains` once the patterns of our beams are held as `gauge` holds them."""
     layout, freqs, solved = ours.layout, sim.data.freqs, np.ones(gains.shape, bool)
+
+    def time_mean(times: slice) -> ComplexArray:
+        mean = TimeMean(layout, freqs)
+        mean.add(gains[:, times], solved[:, times], redcal[:, times])
+        return mean.reference()[0]
+
     if gauge == "time":
-        mean = TimeMean(layout, len(freqs))
-        mean.add(gains, solved)
-        reference = mean.reference()
+        reference = time_mean(slice(None))
+    elif gauge == "one time":
+        reference = np.hstack([time_mean(slice(t, t + 1)) for t in range(gains.shape[1])])
     else:
-        reference = smooth_reference(gains, solved, layout, freqs)
-    return gain_errors(sim, fix_gauge(gains, solved, *reference, layout, ours.beams, freqs))
+        reference = smooth_reference(gains, solved, layout, freqs)[0]
+    return gain_errors(sim, fix_gauge(gains, solved, reference, solved, layout, ours.beams, freqs))
 
 
 def readout_errors(sim: Simulation, beams_run: Run) -> FloatArray:
@@ -76,7 +84,7 @@ def _case(name: str, args: argparse.Namespace) -> None:
         scatters = [
             gain_errors(sim, ours.solution.gains),
             gain_errors(sim, redcal.solution.gains),
-            gauged(sim, redcal.solution.gains, ours, "time"),
+            gauged(sim, redcal.solution.gains, redcal.solution.gains, ours, "time"),
             noise_floor(sim),
         ]
         rows.append([
@@ -115,29 +123,37 @@ def faint(args: argparse.Namespace) -> None:
 
 
 def delay(args: argparse.Namespace) -> None:
-    """The gain errors' power at 100 to 1000 ns, in units of the noise floor's."""
-    print_header(
-        "case", "frequency gauge", "no gauge", "redcal", "redcal, smoothed", "ratio", "model"
-    )
-    for name, gains, snr in [
-        ("smooth gains", GainErrors(), 100.0),
-        ("100 ns delays", GainErrors(delay_ns=100), 100.0),
-        ("1% reflections", GainErrors(reflection=0.01), 100.0),
-        ("S/N 10", GainErrors(), 10.0),
-        ("S/N 3", GainErrors(), 3.0),
-    ]:
-        rows = []
-        for seed in args.seeds if name == "smooth gains" else args.seeds[:2]:
-            sim = simulate_matvis(seed=seed, cache=args.cache, gains=gains, snr=snr, **WIDE_BAND)
-            ours, redcal = run(sim, seed, gauge="frequency"), run(sim, seed, model="redcal")
-            free = run(sim, seed, beams=ours.everything, gauge="none")
-            errors = [gain_errors(sim, each.solution.gains) for each in (ours, free, redcal)]
-            errors += [gauged(sim, redcal.solution.gains, ours, "frequency"), noise_floor(sim)]
+    """The gain errors' power at 100 to 1000 ns, in units of the noise floor's.
+
+    The beams are fitted once for each seed. "One time" is the default gauge with a single time.
+    """
+    print_header("case", "frequency gauge", "one time", "no gauge", "redcal", "redcal, smoothed")
+    cases = {
+        "smooth gains": {},
+        "1% reflections": {"gains": GainErrors(reflection=0.01)},
+        "S/N 10": {"snr": 10.0},
+        "S/N 3": {"snr": 3.0},
+    }
+    rows: dict[str, list[list[float]]] = {name: [] for name in cases}
+    for seed in args.seeds:
+        ours = run(simulate_matvis(seed=seed, cache=args.cache, **WIDE_BAND), seed, gauge="none")
+        for name, case in cases.items():
+            keywords: dict[str, Any] = WIDE_BAND | case
+            sim = simulate_matvis(seed=seed, cache=args.cache, **keywords)
+            free = (run(sim, seed, beams=ours.everything, gauge="none") if case else ours).solution
+            errors = [
+                gauged(sim, free.gains, free.redcal, ours, "frequency"),
+                gauged(sim, free.gains, free.redcal, ours, "one time"),
+                gain_errors(sim, free.gains),
+                gain_errors(sim, free.redcal),
+                gauged(sim, free.redcal, free.redcal, ours, "frequency"),
+                noise_floor(sim),
+            ]
             *powers, floor = (power_at_delays(each, sim.data.freqs) for each in errors)
-            rows.append([power / floor for power in powers])
-            print_row(f"{name}, seed {seed}", *rows[-1], powers[2] / powers[0], ours.labels)
-        means = np.mean(rows, axis=0)
-        print_row(f"**{name}, mean**", *means, means[2] / means[0], "")
+            rows[name].append([power / floor for power in powers])
+            print_row(f"{name}, seed {seed}", *rows[name][-1])
+    for name, values in rows.items():
+        print_row(f"**{name}, mean**", *np.mean(values, axis=0))
 
 
 def _any_predictable(layout: Layout, usable: BoolArray, fraction: float, seed: int) -> BoolArray:
@@ -163,7 +179,7 @@ def costs(args: argparse.Namespace) -> None:
             free = run(sim, seed, beams=first.everything, gauge="none").solution.gains
             redcal = run(sim, seed, model="redcal").solution.gains
             errors = (
-                gauged(sim, free, first, "time"),
+                gauged(sim, free, redcal, first, "time"),
                 gain_errors(sim, free),
                 gain_errors(sim, redcal),
             )

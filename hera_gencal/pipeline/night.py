@@ -70,10 +70,10 @@ def _time_mean(
     """The first pass: solve and store every file's gains, and average them in order."""
     job, store = night.job, night.store
     if not store.has("mean"):
-        means = {pol: TimeMean(job.layout, len(job.freqs)) for pol in job.pols}
+        means = {pol: TimeMean(job.layout, job.freqs) for pol in job.pols}
         for k, _ in enumerate(runner.map(_store_gains, night, items)):
             for pol, solution in _load_gains(store, items[k]).items():
-                means[pol].add(solution.gains, solution.solved)
+                means[pol].add(solution.gains, solution.solved, solution.redcal)
             progress("solving gains", (k + 1) / len(items))
         store.save("mean", {pol: mean.reference() for pol, mean in means.items()})
     return {pol: (gains, known) for pol, (gains, known) in store.load("mean").items()}

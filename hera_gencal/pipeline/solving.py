@@ -24,11 +24,13 @@ Reference: TypeAlias = tuple[ComplexArray, BoolArray]  # gains, and where they a
 class Solution(NamedTuple):
     """One polarization. Every array's last two axes are (n_times, n_freqs).
 
-    `gains`, `solved` and `antenna_chisq` have a first axis of antennas. `held_out` has one of
-    hidden baselines, and holds weight |data - prediction|^2, or NaN without data or prediction.
+    `gains`, `redcal` (the gains without beams), `solved` and `antenna_chisq` have a first axis of
+    antennas. `held_out` has one of hidden
+    baselines, and holds weight |data - prediction|^2, or NaN without data or prediction.
     """
 
     gains: ComplexArray
+    redcal: ComplexArray
     solved: BoolArray
     converged: BoolArray
     antenna_chisq: FloatArray
@@ -102,14 +104,13 @@ class FileSolver:
         first: Mapping[str, Solution] | None = None,
         night: Mapping[str, Reference] | None = None,
     ) -> dict[str, Solution]:
-        """The final solution: in one pass, unless the gauge needs more than a tile can see.
+        """The final solution: in one pass, unless a gauge needs all the gains first.
 
         `first` is the result of `gains`, and `night` the time mean of a run of several files.
         """
         reader, beams = self._work.reader, self._work.beams
         job, data = reader.job, reader.observation
         gauged = [pol for pol in data.pols if has_model(beams[pol])]
-        cut_in_time = len(self._tiles[0].times) < len(data.times)
         references = night
         if reader.reference is not None:
             given = reader.reference
@@ -120,7 +121,7 @@ class FileSolver:
                 pol: smooth_reference(first[pol].gains, first[pol].solved, job.layout, job.freqs)
                 for pol in gauged
             }
-        elif gauged and job.settings.gauge == "time" and night is None and cut_in_time:
+        elif gauged and job.settings.gauge == "time" and night is None:
             first = self.gains(progress)
             references = {pol: _time_mean(reader, first[pol]) for pol in gauged}
         work = replace(self._work, first=first, references=references, with_products=bool(sink))
@@ -159,7 +160,7 @@ def _solve_tile(work: _Work, tile: Tile, threads: int) -> tuple[Solution, Produc
         found = solve_gains(data, layout, start, beams, threads=threads)
         solution = _unsolved(reader, len(tile.times), len(tile.channels))
         solution = solution._replace(
-            gains=found.gains, solved=found.solved, converged=found.converged
+            gains=found.gains, redcal=found.redcal, solved=found.solved, converged=found.converged
         )
     if work.gains_only or not solution.solved.any():
         return solution, None
@@ -182,23 +183,20 @@ def _solve_tile(work: _Work, tile: Tile, threads: int) -> tuple[Solution, Produc
 
 def _gauged(work: _Work, tile: Tile, solution: Solution, data: Snapshots) -> ComplexArray:
     job, beams = work.reader.job, work.beams[tile.pol]
-    if job.settings.gauge == "none" or not has_model(beams):
+    if work.references is None or not has_model(beams):
         return solution.gains
-    if work.references is None:
-        reference, known = _time_mean(work.reader, solution)
-    else:
-        _, times, channels = tile.where
-        reference, known = (
-            array[:, times if array.shape[1] > 1 else slice(None), channels]
-            for array in work.references[tile.pol]
-        )
+    _, times, channels = tile.where
+    reference, known = (
+        array[:, times if array.shape[1] > 1 else slice(None), channels]
+        for array in work.references[tile.pol]
+    )
     gains, solved = solution.gains, solution.solved
     return fix_gauge(gains, solved, reference, known, job.layout, beams, data.freqs)
 
 
 def _time_mean(reader: Reader, solution: Solution) -> Reference:
-    mean = TimeMean(reader.job.layout, solution.gains.shape[2])
-    mean.add(solution.gains, solution.solved)
+    mean = TimeMean(reader.job.layout, reader.job.freqs)
+    mean.add(solution.gains, solution.solved, solution.redcal)
     return mean.reference()
 
 
@@ -207,6 +205,7 @@ def _unsolved(reader: Reader, n_times: int, n_freqs: int) -> Solution:
     shape = (reader.job.layout.n_antennas, n_times, n_freqs)
     return Solution(
         gains=np.ones(shape, complex),
+        redcal=np.ones(shape, np.complex64),
         solved=np.zeros(shape, bool),
         converged=np.zeros(shape[1:], bool),
         antenna_chisq=np.zeros(shape, np.float32),

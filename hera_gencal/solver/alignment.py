@@ -72,7 +72,7 @@ def _frame(layout: Layout, key: bytes) -> Frame:
     live = np.frombuffer(key, bool)
     usable = live[layout.ant1] & live[layout.ant2]
     null = degeneracies(layout, usable)
-    live = null.phase.any(axis=1)
+    live = np.asarray(null.phase.any(axis=1))
     baselines = np.flatnonzero(usable)
     chained = np.flatnonzero(np.diff(layout.group[baselines]) == 0)
     first, second = baselines[chained], baselines[chained + 1]

@@ -97,7 +97,7 @@ class _Fit:
         watch(self.learner.chisq)
 
     def begin(self, start: Outcome | None, centred: bool = True) -> None:
-        """Start from an earlier fit to the same blocks if it is of any use, or else from nothing."""
+        """Start from an earlier fit to the same blocks if it is of use, or else from nothing."""
         warm = warm_start(self.learner.problem, start.fit, start.points) if start else None
         if start and warm and start.fit.model is self.prior.model:
             self.learner.adopt(start.fit.spectra, start.noise, start.width)

@@ -4,6 +4,7 @@ A step is one flat vector: the beam parameters, then each block's gain step. Gra
 curvatures are halves of those of -log posterior.
 """
 
+from functools import cached_property
 from itertools import product
 
 import numpy as np
@@ -53,6 +54,13 @@ class JointSystem:
         self._live = np.any([block.live.any(axis=1) for block in problem.blocks], axis=0)
         self._sensitivity = self._estimate_sensitivity()
         self._common_curvature = self._estimate_common_curvature()
+
+    @cached_property
+    def signal_to_noise(self) -> float:
+        """The rms signal-to-noise of a sample, at the present noise scale."""
+        power = sum(linear.diagonal[:-1, 0].sum(dtype=float) for linear in self.linear) / 2
+        count = sum(np.count_nonzero(block.weights) for block in self.problem.blocks)
+        return float(np.sqrt(power / max(count, 1)))
 
     def covariance(self, prior: BeamPrior) -> FloatArray:
         """Each antenna's posterior covariance with the other beams held, (n, P T, P T)."""

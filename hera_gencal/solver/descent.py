@@ -32,7 +32,7 @@ class Goal:
 
 EXACT = Goal(1e-7, 60)
 CLOSE = Goal(2e-3, 30)
-ROUGH = Goal(0.1, 30)
+CLOSER = Goal(2e-4, 30)
 
 
 @dataclass(frozen=True, eq=False)

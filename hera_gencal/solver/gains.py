@@ -10,7 +10,7 @@ from hera_gencal.beams import PolarizationBeams
 from hera_gencal.geometry.layout import Layout
 from hera_gencal.models.fit import BeamFit
 from hera_gencal.solver.block import Block, gather_block
-from hera_gencal.solver.descent import EXACT, ROUGH, Descent, solve_redcal
+from hera_gencal.solver.descent import CLOSER, EXACT, Descent, solve_redcal
 from hera_gencal.solver.lanes import LANES, unpack
 from hera_gencal.solver.parallel import thread_map, useful_threads
 from hera_gencal.solver.quality import group_visibilities, reduced_chisq
@@ -26,13 +26,15 @@ MAX_BLOCK_WIDTH = 0.06  # of the frequency; a block has the beams of its middle 
 class GainSolution:
     """`gains` and `solved` are (n_antennas, n_times, n_freqs); unsolved gains are 1.
 
-    `converged` and `iterations` are (n_times, n_freqs).
+    `converged` and `iterations` are (n_times, n_freqs). `redcal` holds the gains that identical
+    beams would give.
     """
 
     gains: ComplexArray
     solved: BoolArray
     converged: BoolArray
     iterations: IntArray
+    redcal: ComplexArray
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,23 +64,26 @@ def solve_gains(
     """The gains under `beams`, or redcal's without, with the standard degeneracies of `start`."""
     shape = (layout.n_antennas, *data.vis.shape[1:])
     gains, solved = np.ones(shape, data.vis.dtype), np.zeros(shape, bool)
+    redcal = gains.copy()
     converged, iterations = np.zeros(shape[1:], bool), np.zeros(shape[1:], int)
 
     def solve(block: Block, fit: BeamFit | None, time: int, channels: slice) -> None:
-        descent = solve_redcal(block, EXACT if fit is None else ROUGH)
+        descent = solve_redcal(block, EXACT if fit is None else CLOSER)
+        plain = relative = block.without_degeneracies(descent.state.gains)
         if fit is not None:
             freq = float(data.freqs[channels].mean())
             descent = solve_with_beams(block, Means.of(descent.state), fit, freq).descent
-        relative = block.without_degeneracies(descent.state.gains)
+            relative = block.without_degeneracies(descent.state.gains)
         n = channels.stop - channels.start
         good = block.live & np.isfinite(relative).all(axis=0)
         gains[:, time, channels] = np.where(good, block.base * relative, 1)[:, :n]
+        redcal[:, time, channels] = np.where(good, block.base * plain, 1)[:, :n]
         solved[:, time, channels] = good[:, :n]
         converged[time, channels] = descent.converged[:n]
         iterations[time, channels] = descent.iterations[:n]
 
     _each_block(solve, data, layout, start, beams, threads)
-    return GainSolution(gains, solved, converged, iterations)
+    return GainSolution(gains, solved, converged, iterations, redcal)
 
 
 def solve_sky(

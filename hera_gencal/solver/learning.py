@@ -89,9 +89,8 @@ class Learner:
         if noise_change < SETTLED_NOISE and sky_change < SETTLED_SKY and tightening < SETTLED_GAINS:
             return None
         chisqs = [standardised_chisq(p.block, s) for p, s in zip(parts, states, strict=True)]
-        blocks = [
-            reweighted(p.block, *x) for p, *x in zip(parts, trust(chisqs), noise, strict=True)
-        ]
+        triples = zip(parts, trust(chisqs), noise, strict=True)
+        blocks = [reweighted(part.block, factors, scale) for part, factors, scale in triples]
         self.problem, self.noise = (
             replace(problem, blocks=blocks, spectra=spectra, steadiness=steadiness),
             noise,

@@ -16,6 +16,7 @@ from hera_gencal.solver.posterior import Solution
 
 MAX_INNER_STEPS = 35
 INNER_TOLERANCE = 3e-3
+STIFF = 2000  # a signal-to-noise above which the weakest directions hide from a rough solve
 MAX_BACKTRACKS = 4
 FORGET_AT = 0.1  # a change of the log noise scale after which old curvatures mislead
 
@@ -65,10 +66,10 @@ class Stepper:
 def gauss_newton(system: JointSystem, tolerance: float, gradient: FloatArray) -> FloatArray:
     """The Gauss-Newton step for `gradient`, roughly."""
     size = _dot(gradient, system.precondition(gradient))
-    goal = np.maximum(INNER_TOLERANCE * size, 0.01 * tolerance)
-    return conjugate_gradients(
-        system.curvature, system.precondition, _dot, gradient, goal, MAX_INNER_STEPS
-    )
+    goal, steps = np.maximum(INNER_TOLERANCE * size, 0.01 * tolerance), MAX_INNER_STEPS
+    if system.signal_to_noise > STIFF:
+        goal, steps = goal * 1e-4, 12 * steps
+    return conjugate_gradients(system.curvature, system.precondition, _dot, gradient, goal, steps)
 
 
 def _dot(a: FloatArray, b: FloatArray) -> FloatArray:

@@ -128,7 +128,7 @@ def prepare_sample(
         scale = float(state.chisq.sum() / max(sample_dof(part.block, state).sum(), 1))
         return replace(part, redcal=Means.of(state), trust=factors, noise_scale=scale)
 
-    plan = deal_blocks(data.weights.any(axis=0), data.freqs, edges)
+    plan = deal_blocks(data.weights.max(axis=0) > 0, data.freqs, edges)
     solved = [each for each in thread_map(solve, plan, threads) if each is not None]
     if not solved:
         return None

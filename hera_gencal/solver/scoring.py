@@ -79,7 +79,8 @@ class Trials:
             present = (whole.block.weights[self.hidden] > 0) & predictable
             return np.nan_to_num(chisq, nan=np.inf).sum(axis=1, dtype=float), present.sum(axis=1)
 
-        most, kept = -(-MAX_SAMPLES // (LANES * max(self.hidden.sum(), 1))), []
+        most = -(-MAX_SAMPLES // (LANES * max(self.hidden.sum(), 1)))
+        kept: list[int] = []
         for band in range(self.n_bands):
             members = np.flatnonzero(self.bands == band)
             kept.extend(members[:: max(len(members) // most, 1)])

@@ -30,7 +30,7 @@ def warm_start(problem: Problem, fit: BeamFit, points: list[Point]) -> Start | N
         return None
     if fit.model is model:
         return fit.parameters, points
-    freqs = np.linspace(*problem.span, 2 * problem.n_terms + 1)[1::2]
+    freqs = np.linspace(problem.span[0], problem.span[1], 2 * problem.n_terms + 1)[1::2]
     values = [model.imitate(fit.model, fit.at(freq), freq) for freq in freqs]
     if values[0] is None:
         return None

@@ -19,7 +19,7 @@ LEAST_CHANGE = 0.003
 
 @dataclass(frozen=True, eq=False)
 class Steadiness:
-    """Lanes with one number in `kin`, (n_blocks, LANES), have log gains within `width` of their mean.
+    """Lanes with one number in `kin`, (n_blocks, LANES), have log gains `width` from their mean.
 
     Arrays of log gains are complex lane arrays, (n_blocks, n_antennas, 2, LANES).
     """
