@@ -37,8 +37,8 @@ class Spectra:
 class BeamFit:
     """`parameters` and their `errors` are (n_antennas, P, n_terms), Legendre terms over `span`.
 
-    `sigma` (n_classes, n_terms) holds the prior widths and `sigma_interval` (2, ...) their 5% and
-    95% points. `spectra` is the sky's power against baseline length.
+    `sigma` (n_classes, n_terms) holds the prior widths and `sigma_interval` (2, ...) a cautious
+    90% interval. `spectra` is the sky's power against baseline length.
     `noise_scale` at `noise_freqs` is the residual variance over the nominal one. `evidence` is the
     log Bayes factor against identical beams; `chisq` is per degree of freedom, on the fitted
     sample; `dof` is the beams' effective number of complex unknowns per snapshot of that sample.

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import logsumexp
 
 from hera_gencal.arrays import FloatArray, IntArray
@@ -77,19 +78,27 @@ class BeamPrior:
         for (k, term), scale in np.ndenumerate(typical):
             known, found = (x[:, self.classes == k, term].ravel() for x in (information, score))
             widths = WIDTH_GRID * scale
-            spread = widths[:, None] ** 2
-            logs = 0.5 * (found**2 * spread / (1 + known * spread) - np.log1p(known * spread)).sum(
-                1
-            )
-            mass = np.cumsum(np.exp(logs - logs.max()) * WIDTH_PRIOR)
-            quantiles[:, k, term] = np.interp([0.05, 0.5, 0.95], mass / mass[-1], widths)
-            evidence += logsumexp(logs) - np.log(len(logs))
+            quantiles[1:, k, term] = _posterior(known, found, widths, [0.5, 0.95])[0]
+            # Gauss-Newton can miss half of a score's variance, so a detection must survive that.
+            quantiles[0, k, term], factor = _posterior(known, found / np.sqrt(2), widths, 0.05)
+            evidence += factor
         wanted = np.clip(np.log(quantiles[1] / self.sigma), -MAX_UPDATE, MAX_UPDATE)
         # Weak information changes with the beams themselves, which can make the widths swing.
         pace = np.where(wanted * self.last_move < 0, self.pace / 2, np.minimum(1.2 * self.pace, 1))
         sigma = self.sigma * np.exp(pace * wanted)
         interval = np.array([np.minimum(quantiles[0], sigma), np.maximum(quantiles[2], sigma)])
         return BeamPrior(self.model, sigma, interval, float(evidence), pace, wanted)
+
+
+def _posterior(
+    information: FloatArray, scores: FloatArray, widths: FloatArray, levels: ArrayLike
+) -> tuple[FloatArray, float]:
+    """A width's quantiles at `levels`, and the log Bayes factor against a width of 0."""
+    spread = information * widths[:, None] ** 2
+    logs = 0.5 * (scores**2 * widths[:, None] ** 2 / (1 + spread) - np.log1p(spread)).sum(axis=1)
+    mass = np.cumsum(np.exp(logs - logs.max()) * WIDTH_PRIOR)
+    factor = float(logsumexp(logs) - np.log(len(logs)))
+    return np.interp(np.asarray(levels, float), mass / mass[-1], widths), factor
 
 
 def _term_scales(n_terms: int) -> FloatArray:
