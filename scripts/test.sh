@@ -3,4 +3,4 @@
 source "$(dirname "${BASH_SOURCE[0]}")/setup.sh"
 
 cd "$root"
-OPENBLAS_NUM_THREADS=1 exec python -m pytest "$@"
+OPENBLAS_NUM_THREADS=1 exec python -m pytest -n 2 --dist loadfile "$@"

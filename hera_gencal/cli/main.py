@@ -113,6 +113,9 @@ def _execute(args: argparse.Namespace) -> int:
         logger.error("out of memory; set --max_memory to what this machine can give")
         return FAILED
     except Exception as error:
+        if isinstance(error.__cause__, KeyboardInterrupt):  # numba wraps one in a SystemError
+            logger.error("interrupted")
+            return INTERRUPTED
         logger.debug("the fault arose here:", exc_info=True)
         logger.error(
             "a fault in hera-gencal (%s: %s); please report it, with the output of --verbose",

@@ -19,6 +19,7 @@ from hera_gencal.solver.snapshot import Solved, solve_with_beams
 from hera_gencal.solver.spectra import Means
 
 BLOCK = LANES
+MAX_DEPARTURE = 0.9  # from redcal's gains, as a fraction, beyond which they are kept
 MAX_BLOCK_WIDTH = 0.06  # of the frequency; a block has the beams of its middle channel
 
 
@@ -74,12 +75,15 @@ def solve_gains(
             freq = float(data.freqs[channels].mean())
             descent = solve_with_beams(block, Means.of(descent.state), fit, freq).descent
             relative = block.without_degeneracies(descent.state.gains)
+        # No beam error moves a gain this far: the snapshot has something else wrong with it.
+        sane = (np.abs(relative / plain - 1) < MAX_DEPARTURE).all(axis=0)
+        relative = np.where(sane, relative, plain)
         n = channels.stop - channels.start
         good = block.live & np.isfinite(relative).all(axis=0)
         gains[:, time, channels] = np.where(good, block.base * relative, 1)[:, :n]
         redcal[:, time, channels] = np.where(good, block.base * plain, 1)[:, :n]
         solved[:, time, channels] = good[:, :n]
-        converged[time, channels] = descent.converged[:n]
+        converged[time, channels] = (descent.converged & sane)[:n]
         iterations[time, channels] = descent.iterations[:n]
 
     _each_block(solve, data, layout, start, beams, threads)

@@ -10,6 +10,8 @@ from hera_gencal import read_beams
 from hera_gencal.pipeline import outputs
 from tests.pipeline import examples as ex
 
+pytestmark = pytest.mark.usefixtures("brief_fits")
+
 REDCAL = "--model", "redcal"
 
 

@@ -13,6 +13,8 @@ import pytest
 from hera_gencal import read_beams
 from tests.pipeline import examples as ex
 
+pytestmark = pytest.mark.usefixtures("brief_fits")
+
 SWEEP = os.environ.get("GENCAL_SWEEP")
 EVERY = sorted(
     str(path.relative_to(ex.HERA_DATA))

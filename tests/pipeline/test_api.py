@@ -12,6 +12,8 @@ from hera_gencal import GencalError, calibrate
 from hera_gencal.pipeline.reader import blank
 from tests.pipeline import examples as ex
 
+pytestmark = pytest.mark.usefixtures("brief_fits")
+
 seeded = settings(max_examples=4, deadline=None, derandomize=True, database=None)
 
 

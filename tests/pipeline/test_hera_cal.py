@@ -19,6 +19,8 @@ from hera_gencal.solver.firstcal import firstcal
 from tests.pipeline import examples as ex
 from tests.solver.redundant_arrays import redundancy_error
 
+pytestmark = pytest.mark.usefixtures("brief_fits")
+
 SCRIPTS = Path(__file__).parents[2] / "scripts"
 
 

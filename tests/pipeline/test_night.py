@@ -15,6 +15,8 @@ from hera_gencal.pipeline.run import run_files
 from hera_gencal.settings import Settings
 from tests.pipeline import examples as ex
 
+pytestmark = pytest.mark.usefixtures("brief_fits")
+
 KIND = {"perfect": False, "n_times": 6, "n_freqs": 4, "n_pols": 1, "snr": 10}
 PIXEL = {"model": "pixel", "order": 1, "effort": 0.3}
 FLAGS = [word for name, value in PIXEL.items() for word in (f"--{name}", value)]

@@ -13,6 +13,8 @@ from hera_gencal.report import files, write_report
 from hera_gencal.report.verdict import figure
 from tests.report import cases
 
+pytestmark = pytest.mark.usefixtures("brief_fits")
+
 MARKUP = "<img src=x onerror=\"alert('a')\"><script>&"
 ENDS = ".calfits _antennas.csv _beams.h5 _compare.html _compare.json _vis.uvh5"
 

@@ -21,6 +21,8 @@ from hera_gencal.solver.alignment import aligned_logs
 from hera_gencal.solver.gains import solve_gains
 from tests.report import cases
 
+pytestmark = pytest.mark.usefixtures("brief_fits")
+
 PLAIN = {"model": "redcal", "max_rerun": 0, "threads": 1}
 
 

@@ -130,6 +130,17 @@ def test_gains_keep_the_seeds_phase_slope_and_do_not_depend_on_it(dishes):
     assert np.median(np.abs(sloped / slope / plain - 1)) < 2e-3
 
 
+def test_a_snapshot_of_pure_interference_stays_near_redcal(dishes):
+    sim, beams = dishes
+    shape = (sim.layout.n_baselines, 4, 1)
+    noise = np.random.default_rng(0).normal(size=(*shape, 2)).view(complex)[..., 0]
+    vis = (noise * np.abs(sim.data.vis).mean()).astype(np.complex64)
+    data = replace(sim.data, vis=vis, weights=sim.data.weights[:, :4])
+    found = solve_gains(data, sim.layout, np.ones((37, 4, 1), complex), beams)
+    assert found.solved.all()
+    assert np.abs(found.gains / found.redcal - 1).max() < 0.9
+
+
 def test_group_visibilities_are_cleaner_than_redcals(dishes):
     sim, beams = dishes
     layout, gains = sim.layout, sim.truth.gains

@@ -1,0 +1,90 @@
+import shutil
+from dataclasses import replace
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+
+from hera_gencal import BeamSolution, GencalError, read_beams
+from hera_gencal.beams import Band, Trial
+from hera_gencal.io.beamfile import write_beams
+from hera_gencal.simulate.arrays import hexagon
+from hera_gencal.simulate.dishes import simulate_dishes
+from hera_gencal.simulate.observation import channels, night_times
+from hera_gencal.solver.gains import solve_gains, solve_sky
+
+# Written by format version 1 from `observation`. Never write it again: add a file for each version.
+STORED = Path(__file__).with_name("beams_v1.h5")
+EXPECTED = {  # antenna 5's beam in one direction, and chi-squared, for which redcal has 71
+    "ee": (0.780601 + 0.001734j, 1.22),
+    "nn": (0.805914 + 0.000532j, 1.30),
+    "xx": (0.776133 + 0.001724j, 4.85),
+}
+
+
+def observation():
+    return simulate_dishes(hexagon(3), night_times(16, 8), channels(1), n_sources=4000, seed=1)
+
+
+def chisq(sim, beams):
+    gains = solve_gains(sim.data, sim.layout, sim.truth.gains, beams).gains
+    return float(np.median(solve_sky(sim.data, sim.layout, gains, beams).chisq))
+
+
+@pytest.mark.parametrize("pol", ["ee", "nn", "xx"])
+def test_version_1_keeps_its_meaning(pol):
+    stored, (beam, fit) = read_beams(STORED), EXPECTED[pol]
+    assert stored.sky_beam(5, pol, 150e6, 0.05, -0.03) == pytest.approx(beam, abs=1e-5)
+    assert chisq(observation(), stored.pols[pol]) == pytest.approx(fit, rel=0.05)
+
+
+def test_nothing_is_lost_in_a_round_trip(tmp_path):
+    stored = read_beams(STORED)
+    bands = (Band(1e8, 1.4e8, trials=(Trial("redcal", 2.5, 0.0),)), *stored.pols["ee"].bands)
+    pols = stored.pols | {"ee": replace(stored.pols["ee"], bands=bands)}
+    write_beams(tmp_path / "again.h5", BeamSolution(pols, {"ex_ants": [[3, "e"]]}, "é\0"))
+    again = read_beams(tmp_path / "again.h5")
+    assert (again.settings, again.history) == ({"ex_ants": [[3, "e"]]}, "é\0")
+    assert again.pols["ee"].bands == bands
+
+    with h5py.File(STORED) as old, h5py.File(tmp_path / "again.h5") as new:
+
+        def compare(name, item):
+            np.testing.assert_equal(dict(new["pols"][name].attrs), dict(item.attrs))
+            if isinstance(item, h5py.Dataset) and name != "ee/bands":
+                np.testing.assert_array_equal(new["pols"][name][()], item[()])
+
+        old["pols"].visititems(compare)
+
+
+def test_the_sky_beam_peaks_at_the_pointing():
+    stored, cosines = read_beams(STORED), np.radians(np.linspace(-3, 3, 301))
+    beam = np.abs(stored.sky_beam(5, "ee", 150e6, cosines[:, None], cosines))
+    peak = np.degrees(cosines[list(np.unravel_index(beam.argmax(), beam.shape))])
+    np.testing.assert_allclose(peak, stored.pols["ee"].readout[5, :2], atol=0.06)
+    assert np.abs(peak).max() > 0.2
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda file: file.attrs.modify("format_version", 99), "has beam format 99"),
+        (lambda file: file.attrs.__delitem__("format"), "not a beam solution"),
+        (lambda file: file.__delitem__("pols/ee/fits/taylor M=1"), "cannot be read"),
+        (lambda file: file["pols/ee/readout"].__setitem__(0, np.nan), "not finite"),
+    ],
+)
+def test_a_damaged_or_later_file_is_refused(tmp_path, damage, message):
+    path = shutil.copy(STORED, tmp_path)
+    with h5py.File(path, "r+") as file:
+        damage(file)
+    with pytest.raises(GencalError, match=message):
+        read_beams(path)
+
+
+def test_an_unknown_antenna_or_polarization_is_named():
+    with pytest.raises(GencalError, match="antenna 99"):
+        read_beams(STORED).aperture(99, "ee", 150e6)
+    with pytest.raises(GencalError, match="'yy'"):
+        read_beams(STORED).aperture(1, "yy", 150e6)
