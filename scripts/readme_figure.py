@@ -1,6 +1,6 @@
 """Draw the README's picture: each simulated dish's fitted pointing, over its true one.
 
-Usage: python scripts/readme_figure.py [OUT.png]
+Usage: python scripts/readme_figure.py [OUT.png [MATVIS_CACHE]]
 """
 
 import sys
@@ -44,7 +44,7 @@ def draw(places: FloatArray, true: FloatArray, fitted: FloatArray, error: float)
 def main() -> None:
     """Simulate 61 dishes with matvis, fit the taylor model to them, and draw."""
     output = Path(sys.argv[1]) if len(sys.argv) > 1 else DEFAULT_OUTPUT
-    simulation = simulate_matvis()
+    simulation = simulate_matvis(cache=sys.argv[2] if len(sys.argv) > 2 else None)
     fitted = calibrate(to_uvdata(simulation), model="taylor").beams.pols["ee"].readout[:, :2]
     true = simulation.truth.dishes.pointing - simulation.truth.dishes.pointing.mean(axis=0)
     error = float(np.sqrt(np.mean((fitted - true) ** 2)))

@@ -17,6 +17,7 @@ from hera_gencal.models.base import BeamModel
 WIDTH_GRID = np.geomspace(1e-4, 100, 400)  # in units of a class's typical width
 WIDTH_PRIOR = WIDTH_GRID / (1 + (WIDTH_GRID / 5) ** 4)  # flat up to five times the typical
 HIGHER_TERMS = 0.3  # the typical width of each Legendre term, over the first's
+SHRINKAGE = 1.7  # in noise the sky takes up part of the beams' size, and may hide this factor
 MAX_UPDATE = 1.1  # in the logarithm
 
 
@@ -78,7 +79,8 @@ class BeamPrior:
         for (k, term), scale in np.ndenumerate(typical):
             known, found = (x[:, self.classes == k, term].ravel() for x in (information, score))
             widths = WIDTH_GRID * scale
-            quantiles[1:, k, term] = _posterior(known, found, widths, [0.5, 0.95])[0]
+            quantiles[1, k, term] = _posterior(known, found, widths, 0.5)[0]
+            quantiles[2, k, term] = _posterior(known, found * SHRINKAGE, widths, 0.95)[0]
             # Gauss-Newton can miss half of a score's variance, so a detection must survive that.
             quantiles[0, k, term], factor = _posterior(known, found / np.sqrt(2), widths, 0.05)
             evidence += factor

@@ -69,22 +69,23 @@ def solve_gains(
     converged, iterations = np.zeros(shape[1:], bool), np.zeros(shape[1:], int)
 
     def solve(block: Block, fit: BeamFit | None, time: int, channels: slice) -> None:
-        descent = solve_redcal(block, EXACT if fit is None else CLOSER)
-        plain = relative = block.without_degeneracies(descent.state.gains)
+        first = solve_redcal(block, EXACT if fit is None else CLOSER)
+        plain = relative = block.without_degeneracies(first.state.gains)
+        done, steps = first.converged, first.iterations
         if fit is not None:
             freq = float(data.freqs[channels].mean())
-            descent = solve_with_beams(block, Means.of(descent.state), fit, freq).descent
-            relative = block.without_degeneracies(descent.state.gains)
-        # No beam error moves a gain this far: the snapshot has something else wrong with it.
-        sane = (np.abs(relative / plain - 1) < MAX_DEPARTURE).all(axis=0)
-        relative = np.where(sane, relative, plain)
+            found = solve_with_beams(block, Means.of(first.state), fit, freq)
+            relative = block.without_degeneracies(found.descent.state.gains)
+            kept = found.suits(first.state) & (np.abs(relative / plain - 1) < MAX_DEPARTURE).all(0)
+            relative, steps = np.where(kept, relative, plain), found.descent.iterations
+            done = np.where(kept, found.descent.converged, done)
         n = channels.stop - channels.start
         good = block.live & np.isfinite(relative).all(axis=0)
         gains[:, time, channels] = np.where(good, block.base * relative, 1)[:, :n]
         redcal[:, time, channels] = np.where(good, block.base * plain, 1)[:, :n]
         solved[:, time, channels] = good[:, :n]
-        converged[time, channels] = (descent.converged & sane)[:n]
-        iterations[time, channels] = descent.iterations[:n]
+        converged[time, channels] = done[:n]
+        iterations[time, channels] = steps[:n]
 
     _each_block(solve, data, layout, start, beams, threads)
     return GainSolution(gains, solved, converged, iterations, redcal)
@@ -108,18 +109,24 @@ def solve_sky(
 
     def solve(block: Block, fit: BeamFit | None, time: int, channels: slice) -> None:
         state = group_means(block, block.unit_gains())
-        solved = Solved(Descent(state, block.used, np.zeros(LANES, int)))
+        options = [(Solved(Descent(state, block.used, np.zeros(LANES, int))), block.used)]
         if fit is not None:
             freq = float(data.freqs[channels].mean())
-            solved = solve_with_beams(block, Means.of(state), fit, freq, slope_only=True)
-        n = channels.stop - channels.start
-        total, by_antenna = reduced_chisq(block, solved)
-        chisq[time, channels], antenna_chisq[:, time, channels] = total[:n], by_antenna[:, :n]
-        means, spread = group_visibilities(block, solved)
-        vis[:, time, channels] = (means / block.scale)[:, :n]
-        variance[:, time, channels] = (spread / block.scale**2)[:, :n]
-        if model is not None:
-            model[:, time, channels] = _raw_model(block, solved, np.isfinite(spread))[:, :n]
+            found = solve_with_beams(block, Means.of(state), fit, freq, slope_only=True)
+            suited = found.suits(state)
+            options = [(options[0][0], block.used & ~suited), (found, block.used & suited)]
+        for solved, mask in options:
+            if not mask.any():
+                continue
+            lanes = np.flatnonzero(mask)
+            where = channels.start + lanes
+            total, by_antenna = reduced_chisq(block, solved)
+            chisq[time, where], antenna_chisq[:, time, where] = total[lanes], by_antenna[:, lanes]
+            means, spread = group_visibilities(block, solved)
+            vis[:, time, where] = (means / block.scale)[:, lanes]
+            variance[:, time, where] = (spread / block.scale**2)[:, lanes]
+            if model is not None:
+                model[:, time, where] = _raw_model(block, solved, np.isfinite(spread))[:, lanes]
 
     _each_block(solve, data, layout, gains, beams, threads)
     return SkySolution(vis, variance, chisq, antenna_chisq, model)

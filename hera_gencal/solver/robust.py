@@ -27,13 +27,13 @@ def trust(chisqs: Sequence[FloatArray]) -> list[FloatArray]:
     return [factor * (BAD_SAMPLE / np.maximum(each * factor, BAD_SAMPLE)) for each in scaled]
 
 
-def ordinary_lanes(used: BoolArray, *figures: FloatArray) -> BoolArray:
+def ordinary_lanes(used: BoolArray, *figures: FloatArray, limit: float = WRECKED) -> BoolArray:
     """The used lanes in which none of `figures` stands far above the block's lower half."""
     keep = used.copy()
     for figure in figures:
         figure = np.where(np.isfinite(figure), figure, np.inf)
         keep &= np.isfinite(figure)
-        keep &= figure <= WRECKED * np.quantile(figure[used], 0.4, method="lower")
+        keep &= figure <= limit * np.quantile(figure[used], 0.4, method="lower")
     return keep
 
 

@@ -4,14 +4,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hera_gencal.arrays import ComplexArray
+from hera_gencal.arrays import BoolArray, ComplexArray
 from hera_gencal.models.fit import BeamFit
 from hera_gencal.solver.block import Block
 from hera_gencal.solver.descent import CLOSE, Descent, descend, sky_tolerance
 from hera_gencal.solver.lanes import LANES
 from hera_gencal.solver.optics import common_weights, optics_of
-from hera_gencal.solver.sky_step import wiener_sky
+from hera_gencal.solver.sky_step import State, wiener_sky
 from hera_gencal.solver.spectra import Means, visibility_power
+
+UNEXPECTED = 3.0  # chi-squared per sample, over the fit's own
+EXPLAINED = 0.4  # of redcal's chi-squared
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +28,15 @@ class Solved:
     noise_scale: float = 1.0
     mean_design: ComplexArray | None = None
     beam_dof: float = 0.0
+
+    def suits(self, redcal: State) -> BoolArray:
+        """The lanes that the beams describe: their misfit is as expected, or well below redcal's.
+
+        The others hold interference or the like, which the beams would only overfit.
+        """
+        chisq = self.descent.state.chisq
+        expected = chisq < UNEXPECTED * np.count_nonzero(redcal.weights, axis=0)
+        return np.asarray(expected | (chisq * self.noise_scale < EXPLAINED * redcal.chisq))
 
 
 def solve_with_beams(

@@ -9,10 +9,12 @@ from hera_gencal.arrays import ComplexArray, FloatArray, IntArray
 from hera_gencal.geometry.layout import Layout
 from hera_gencal.models.fit import Spectra
 from hera_gencal.solver.lanes import unpack
+from hera_gencal.solver.robust import ordinary_lanes
 from hera_gencal.solver.sky_step import State
 
 RADIUS_RATIO = 1.45  # between neighbouring points of a spectrum
 PSEUDO_CELLS = 3.0  # cells' worth of belief that a point of a spectrum is right as it is
+BRIGHT_LANE = 6.0
 MAX_UPDATE = 5.0
 MAX_RANGE = 1e4  # of a cell's power about a white sky's
 
@@ -31,12 +33,18 @@ class Means:
         return Means(state.gains, unpack(state.sky), state.factor.cell_variance)
 
     def level(self, shape: FloatArray) -> float:
-        """The factor that brings `shape` (n_groups,) to the power of these visibilities."""
-        level = float((np.abs(self.vis) ** 2 / shape[:, None]).sum() / (self.variance > 0).sum())
+        """The factor that brings `shape` (n_groups,) to the power of these visibilities.
+
+        It leaves out lanes far brighter than most, so that interference in one harms no other.
+        """
+        seen = self.variance > 0
+        levels = (np.abs(self.vis) ** 2 / shape[:, None]).sum(axis=0) / seen.sum(axis=0).clip(1)
+        usual = ordinary_lanes(np.asarray(seen.any(axis=0)), levels, limit=BRIGHT_LANE)
+        means, level = replace(self, variance=self.variance * usual), float(levels[usual].mean())
         floor = 0.01 * level + 1e-20
         for _ in range(2):
             level = max(level, floor)
-            excess, count = self.moments(level * shape)
+            excess, count = means.moments(level * shape)
             level *= float(excess.sum() / count.sum())
         return max(level, floor)
 

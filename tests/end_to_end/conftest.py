@@ -4,8 +4,8 @@ from tests.end_to_end.dishes import PIXEL, observation, seed
 from tests.pipeline import examples as ex
 
 
-@pytest.fixture(scope="session")
-def beams(tmp_path_factory):
+@pytest.fixture(scope="module")
+def beams(tmp_path_factory, brief_fits):
     """A beam file of pixel M=1, fitted to the clean observation."""
     folder = tmp_path_factory.mktemp("beams")
     data, calfits = ex.write(observation(), folder / "zen.uvh5"), folder / "seed.calfits"

@@ -4,12 +4,15 @@ from dataclasses import replace
 from functools import cache
 
 import numpy as np
+import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from hera_gencal import BeamSolution, calibrate
 from tests.end_to_end.dishes import SAME, assert_same, difference, observation, place, seed
 from tests.pipeline import examples as ex
+
+pytestmark = pytest.mark.usefixtures("brief_fits")
 
 # Hypothesis starts with the simplest example, which would change nothing, so it draws only a seed.
 drawn = given(st.integers(0, 2**32).map(np.random.default_rng))

@@ -60,10 +60,11 @@ def test_nothing_is_lost_in_a_round_trip(tmp_path):
 
 def test_the_sky_beam_peaks_at_the_pointing():
     stored, cosines = read_beams(STORED), np.radians(np.linspace(-3, 3, 301))
-    beam = np.abs(stored.sky_beam(5, "ee", 150e6, cosines[:, None], cosines))
+    antenna = np.hypot(*stored.pols["ee"].readout[:, :2].T).argmax()
+    beam = np.abs(stored.sky_beam(antenna, "ee", 150e6, cosines[:, None], cosines))
     peak = np.degrees(cosines[list(np.unravel_index(beam.argmax(), beam.shape))])
-    np.testing.assert_allclose(peak, stored.pols["ee"].readout[5, :2], atol=0.06)
-    assert np.abs(peak).max() > 0.2
+    np.testing.assert_allclose(peak, stored.pols["ee"].readout[antenna, :2], atol=0.06)
+    assert np.abs(peak).max() > 0.5
 
 
 @pytest.mark.parametrize(

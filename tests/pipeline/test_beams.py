@@ -23,7 +23,7 @@ PIXEL = {"model": "pixel", "order": 1, "effort": 0.3}
 
 
 @pytest.fixture(scope="module")
-def fitted():
+def fitted(brief_fits):
     return calibrate(ex.uvdata(**KIND), ex.true_cal(**KIND), **PIXEL)
 
 

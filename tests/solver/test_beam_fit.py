@@ -141,6 +141,20 @@ def test_a_snapshot_of_pure_interference_stays_near_redcal(dishes):
     assert np.abs(found.gains / found.redcal - 1).max() < 0.9
 
 
+def test_interference_in_one_channel_leaves_its_neighbours_alone(dishes):
+    sim, beams = dishes
+    vis, weights = (np.repeat(x[:, :1], 8, axis=2) for x in (sim.data.vis, sim.data.weights))
+    data, start = (
+        replace(sim.data, vis=vis, weights=weights, freqs=channels(8)),
+        np.ones((37, 1, 8)),
+    )
+    clean = solve_gains(data, sim.layout, start, beams)
+    vis[:, 0, 3] *= 300 * np.random.default_rng(0).normal(1, 0.3, len(vis))
+    found = solve_gains(data, sim.layout, start, beams)
+    np.testing.assert_array_equal(found.gains[..., 3], found.redcal[..., 3])
+    np.testing.assert_allclose(found.gains[..., 4:], clean.gains[..., 4:], rtol=3e-3)
+
+
 def test_group_visibilities_are_cleaner_than_redcals(dishes):
     sim, beams = dishes
     layout, gains = sim.layout, sim.truth.gains
