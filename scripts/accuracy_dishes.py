@@ -55,7 +55,8 @@ def gauged(
 
     def time_mean(times: slice) -> ComplexArray:
         mean = TimeMean(layout, freqs)
-        mean.add(gains[:, times], solved[:, times], redcal[:, times])
+        # Redcal's own gains would count as unmodelled, and be left as they are.
+        mean.add(gains[:, times], solved[:, times], redcal[:, times] * (1 + 1e-6))
         return mean.reference()[0]
 
     if gauge == "time":

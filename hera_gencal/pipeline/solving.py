@@ -15,7 +15,7 @@ from hera_gencal.pipeline.runners import Cluster, Progress, Runner, Threads
 from hera_gencal.pipeline.screening import has_model
 from hera_gencal.pipeline.seeding import Beams, Screens
 from hera_gencal.solver.gains import solve_gains, solve_sky
-from hera_gencal.solver.gauge import TimeMean, fix_gauge, smooth_reference
+from hera_gencal.solver.gauge import TimeMean, fix_gauge, modelled, smooth_reference
 from hera_gencal.solver.growth import sum_rows
 
 Reference: TypeAlias = tuple[ComplexArray, BoolArray]  # gains, and where they are known
@@ -190,7 +190,7 @@ def _gauged(work: _Work, tile: Tile, solution: Solution, data: Snapshots) -> Com
         array[:, times if array.shape[1] > 1 else slice(None), channels]
         for array in work.references[tile.pol]
     )
-    gains, solved = solution.gains, solution.solved
+    gains, solved = solution.gains, modelled(solution.gains, solution.solved, solution.redcal)
     return fix_gauge(gains, solved, reference, known, job.layout, beams, data.freqs)
 
 

@@ -47,6 +47,11 @@ def fix_gauge(
     return fixed
 
 
+def modelled(gains: ComplexArray, solved: BoolArray, redcal: ComplexArray) -> BoolArray:
+    """`solved`, less the snapshots that kept `redcal`'s gains: in those no pattern is free."""
+    return np.asarray(solved & (gains.astype(redcal.dtype) != redcal).any(axis=0))
+
+
 def _held(logs: FloatArray, patterns: FloatArray, null: FloatArray, live: BoolArray) -> FloatArray:
     """The part of `logs` along `patterns` that stands out from the scatter in other directions.
 
@@ -81,6 +86,7 @@ class TimeMean:
         """Take in more times; all arrays are (n_antennas, n_times, n_freqs)."""
         self._excess += np.log(np.where(solved, gains / redcal, 1)).sum(axis=1, dtype=complex)
         self._solved += solved.sum(axis=1)
+        solved = modelled(gains, solved, redcal)
         for now, live in zip(gains.swapaxes(0, 1), solved.swapaxes(0, 1), strict=True):
             known = self._count > 0
             ratios = np.where(live, now / self._mean, 1)

@@ -41,7 +41,7 @@ def test_time_mean_takes_in_an_antenna_that_joins_late():
     mean = TimeMean(layout, channels(3))
     for times in np.array_split(np.arange(100), 7):
         part = np.where(solved, gains, 1)[:, times]
-        mean.add(part, solved[:, times], part)
+        mean.add(part, solved[:, times], part * 1.01)
     reference, known = mean.reference()
     np.testing.assert_array_equal(known[:, 0], solved.any(axis=1))
     assert np.abs(aligned_logs(layout, reference / truth, known)).max() < 0.01
