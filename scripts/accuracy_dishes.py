@@ -129,7 +129,7 @@ def delay(args: argparse.Namespace) -> None:
     The beams are fitted once for each seed. "One time" is the default gauge with a single time.
     """
     print_header("case", "frequency gauge", "one time", "no gauge", "redcal", "redcal, smoothed")
-    cases = {
+    cases: dict[str, dict[str, Any]] = {
         "smooth gains": {},
         "1% reflections": {"gains": GainErrors(reflection=0.01)},
         "S/N 10": {"snr": 10.0},
