@@ -79,7 +79,7 @@ def _case(name: str, args: argparse.Namespace) -> None:
     rows, labels = [], []
     for seed in args.seeds:
         sim = simulate_matvis(seed=seed, cache=args.cache, **CASES[name])
-        ours, redcal = run(sim, seed), run(sim, seed, model="redcal")
+        ours, redcal = run(sim, seed), run(sim, seed, model="redcal", max_rerun=1)
         errors = readout_errors(sim, ours)
         covered = np.abs(errors) < ours.beams.readout_errors
         scatters = [

@@ -56,9 +56,9 @@ def dishes():
     return sim, fit(sim, hide(sim)[1])
 
 
-@pytest.mark.parametrize("layout", [square(4), hexagon(3)], ids=["square", "hexagonal"])
+@pytest.mark.parametrize("layout", [square(6), hexagon(4)], ids=["square", "hexagonal"])
 def test_noiseless_pixel_data_are_fitted_to_rounding(layout):
-    sim = simulate_paper(layout, night_times(16), channels(1), snr=np.inf, error=0.03)
+    sim = simulate_paper(layout, night_times(4), channels(1), snr=np.inf, error=0.03)
     plain = PolarizationBeams.plain(layout, PAPER_DISC, sim.data.freqs)
     beams = replace(plain, bands=(Band(0, 1e9, "pixel", 1),), fits={"pixel M=1": fit_pixels(sim)})
     gains = solve_gains(sim.data, layout, np.ones_like(sim.truth.gains), beams).gains
