@@ -84,13 +84,3 @@ def _best_cut(cells: IntArray, keys: FloatArray) -> BoolArray | None:
         if score < best_score:
             best, best_score = half, score
     return best
-
-
-def factor_size(fronts: list[Front]) -> int:
-    """Number of entries in the Cholesky factor."""
-    return sum(front.n_own * len(front.rows) for front in fronts)
-
-
-def factor_work(fronts: list[Front]) -> float:
-    """Floating-point operations in one factorisation, roughly."""
-    return float(sum(front.n_own * len(front.rows) ** 2 for front in fronts))
