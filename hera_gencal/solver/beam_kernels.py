@@ -15,12 +15,14 @@ from hera_gencal.solver.lanes import (
     cload,
     conj,
     cstore,
+    cstream,
     inner,
     kernel,
     load,
     mul,
     scale,
     store,
+    stream,
 )
 
 
@@ -31,11 +33,11 @@ def add_beam_change(
     """out += J step, with `step` of shape (n_antennas, P)."""
     size = jacobian.shape[2]
     for b in range(len(out)):
-        first, second = cload(out, b), scale(cload(out, b), 0.0)
+        first, second = cstream(out, b), scale(cload(out, b), 0.0)
         i, j = wiring.ant1[b], wiring.ant2[b]
         for p in range(size):
-            first = add(first, scale(cload(jacobian, 2 * b * size + p), step[i, p]))
-            second = add(second, scale(cload(jacobian, (2 * b + 1) * size + p), step[j, p]))
+            first = add(first, scale(cstream(jacobian, 2 * b * size + p), step[i, p]))
+            second = add(second, scale(cstream(jacobian, (2 * b + 1) * size + p), step[j, p]))
         cstore(out, b, add(first, second))
 
 
@@ -47,10 +49,10 @@ def beam_pull(
     size = jacobian.shape[2]
     out = np.zeros((wiring.n_antennas, size, LANES), residual.dtype)
     for b in range(len(residual)):
-        weighted = scale(cload(residual, b), load(weights, b))
+        weighted = scale(cstream(residual, b), stream(weights, b))
         for side, antenna in enumerate((wiring.ant1[b], wiring.ant2[b])):
             for p in range(size):
-                pull = inner(cload(jacobian, (2 * b + side) * size + p), weighted)
+                pull = inner(cstream(jacobian, (2 * b + side) * size + p), weighted)
                 store(out, antenna * size + p, load(out, antenna * size + p) + pull)
     return out
 
@@ -71,7 +73,7 @@ def antenna_curvature(
         for side, antenna in enumerate((wiring.ant1[b], wiring.ant2[b])):
             first = (2 * b + side) * size
             for p in range(size):
-                weighted = scale(cload(jacobian, first + p), load(weights, b))
+                weighted = scale(cstream(jacobian, first + p), stream(weights, b))
                 with_gain = mul(conj(cload(model, b)), weighted)
                 accumulate(coupling, antenna * size + p, conj(with_gain) if side else with_gain)
                 row = (antenna * size + p) * size

@@ -15,7 +15,7 @@ from hera_gencal.solver.sky_step import State, View, group_means, wiener_sky
 
 MAX_STEP = 0.9
 MAX_INNER_STEPS = 25
-INNER_TOLERANCE = 3e-3
+INNER_TOLERANCE = 1e-2
 BACKTRACKS = (0.4, 0.1, 0.0)
 # The smallest rms step in log gain that each precision can resolve.
 RESOLUTION = {np.dtype(np.float32): 1e-6, np.dtype(np.float64): 1e-10}
@@ -33,6 +33,8 @@ class Goal:
 EXACT = Goal(1e-7, 60)
 CLOSE = Goal(2e-3, 30)
 CLOSER = Goal(2e-4, 30)
+ENOUGH = Goal(2e-2, 30)  # adds about 1% to the gains' variance
+ROUGH = Goal(0.1, 30)
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,8 @@ from scipy.linalg import lapack
 
 from hera_gencal.arrays import ComplexArray, FloatArray, IntArray
 from hera_gencal.solver.dissection import Front
-from hera_gencal.solver.lanes import LANES, kernel, load, store
+from hera_gencal.solver.lanes import LANES, inline, kernel, load, look_ahead, store, zero
+from hera_gencal.solver.products import add_four_transposed, clear, four_products
 
 
 class FrontalFactor:
@@ -31,7 +32,7 @@ class FrontalFactor:
         self._rows = np.concatenate([front.rows for front in fronts])
         self._row_start = np.cumsum([0] + [len(front.rows) for front in fronts])
         self._panel_start = np.cumsum([0, *(self._n_own * np.diff(self._row_start))])
-        self._panels = np.empty(self._panel_start[-1])
+        self._panels = np.zeros(self._panel_start[-1] + 2 * self._n_own.max())  # see _substitute
         self.log_determinant = 0.0
         updates: dict[int, FloatArray] = {}
         for index, front in enumerate(fronts):
@@ -145,28 +146,49 @@ def _substitute(
     n_own: IntArray,
     values: FloatArray,
 ) -> None:
-    """Forward and backward substitution, front by front, in place."""
-    buffer = np.empty((np.diff(row_start).max(), LANES), values.dtype)
+    """Forward and backward substitution, front by front, in place.
+
+    It takes four rows of a panel at a time. A front has an even number, so the last two may lie
+    beyond it; they are dropped going forward, and meet zeros coming back.
+    """
+    buffer = np.empty((np.diff(row_start).max() + 2, LANES), values.dtype)
     other = np.empty_like(buffer)
-    for step in range(2 * len(n_own)):
-        forward = step < len(n_own)
-        index = step if forward else 2 * len(n_own) - 1 - step
-        n, here = n_own[index], rows[row_start[index] : row_start[index + 1]]
-        if n == 0:
-            continue
-        panel = panels[panel_start[index] : panel_start[index + 1]].reshape(len(here), n)
-        for k in range(n if forward else len(here)):
+    for index in range(len(n_own)):
+        n, first = n_own[index], panel_start[index]
+        here = rows[row_start[index] : row_start[index + 1]]
+        for k in range(n):
             store(buffer, k, load(values, here[k]))
-        if forward:
-            np.dot(panel[:n], buffer[:n], other[:n])
-            if len(here) > n:
-                np.dot(panel[n:], other[:n], buffer[n : len(here)])
-            for k in range(n, len(here)):
-                store(values, here[k], load(values, here[k]) + load(buffer, k))
-        else:
-            if len(here) > n:
-                np.dot(panel[n:].T, buffer[n : len(here)], other[:n])
-                buffer[:n] += other[:n]
-            np.dot(panel[:n].T, buffer[:n], other[:n])
+        for r in range(0, n, 4):
+            look_ahead(panels, first + r * n, 4 * n)
+            four = four_products(panels, first + r * n, n, min(r + 4, n), buffer)
+            for k in range(4):
+                store(other, r + k, four[k])
         for k in range(n):
             store(values, here[k], load(other, k))
+        for r in range(n, len(here) if n else 0, 4):
+            look_ahead(panels, first + r * n, 4 * n)
+            four = four_products(panels, first + r * n, n, n, other)
+            for k in range(min(4, len(here) - r)):
+                store(values, here[r + k], load(values, here[r + k]) + four[k])
+
+    for index in range(len(n_own) - 1, -1, -1):
+        n, first = n_own[index], panel_start[index]
+        here = rows[row_start[index] : row_start[index + 1]]
+        for k in range(len(here) + 2 if n else 0):
+            store(buffer, k, load(values, here[k]) if k < len(here) else zero(values))
+        for r in range(n, len(here) if n else 0, 4):
+            look_ahead(panels, first + r * n, 4 * n)
+            add_four_transposed(panels, first + r * n, n, n, _four(buffer, r), buffer)
+        clear(other, n)
+        for k in range(n, n + 2):
+            store(buffer, k, zero(values))
+        for r in range(0, n, 4):
+            look_ahead(panels, first + r * n, 4 * n)
+            add_four_transposed(panels, first + r * n, n, min(r + 4, n), _four(buffer, r), other)
+        for k in range(n):
+            store(values, here[k], load(other, k))
+
+
+@inline
+def _four(array: FloatArray, row: int) -> Any:
+    return load(array, row), load(array, row + 1), load(array, row + 2), load(array, row + 3)

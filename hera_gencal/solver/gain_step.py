@@ -43,9 +43,7 @@ class Linearised:
 
     def change(self, step: FloatArray) -> FloatArray:
         """What `step` adds to the model if the sky stays."""
-        change = kernels.gain_change(self.state.wiring, self.model, step)
-        kernels.add_columns(self.columns, step[-1], change)
-        return change
+        return kernels.gain_change(self.state.wiring, self.model, self.columns, step)
 
     def absorb(self, change: FloatArray) -> FloatArray:
         """Remove from `change`, in place, what the sky can take up."""
@@ -56,10 +54,7 @@ class Linearised:
 
     def pull(self, weights: FloatArray, residual: FloatArray) -> FloatArray:
         """The adjoint of `change`."""
-        out = np.zeros_like(self.diagonal)
-        out[:-1] = kernels.gain_pull(self.state.wiring, self.model, weights, residual)
-        out[-1, : len(self.columns)] = kernels.column_pull(self.columns, weights, residual)
-        return out
+        return kernels.gain_pull(self.state.wiring, self.model, self.columns, weights, residual)
 
     def response(self, step: FloatArray, absorbed: FloatArray) -> FloatArray:
         """The curvature times `step`, given the part of its change that the sky leaves."""

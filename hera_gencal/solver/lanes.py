@@ -3,6 +3,9 @@
 A real lane array has shape (..., LANES) and a complex one (..., 2, LANES), real part first; both
 are C-contiguous. Kernels address them by flat row number and treat a row like a scalar. The
 vector type is spelled out because LLVM's loop vectoriser does not keep sums in registers.
+
+A large array does not fit the cache, and the processor is slow to fetch it unasked. So a loop that
+runs through one uses `stream` and `put`, which also ask for what lies `AHEAD`.
 """
 
 import operator
@@ -13,11 +16,14 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 from hera_gencal.arrays import ComplexArray, FloatArray
 
 LANES = 16
+AHEAD = 3072  # bytes
+CACHE_LINE = 64
 
 kernel: Callable[..., Any] = numba.njit(cache=True, nogil=True, error_model="numpy")
 inline: Callable[..., Any] = numba.njit(forceinline=True, error_model="numpy")
@@ -93,6 +99,21 @@ def _zero(_: Any, array: Any) -> Any:
     return _Vector(array.dtype)(array), generate
 
 
+def _prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Ask for the cache line that lies `AHEAD` of the flat `index`. It may be past the end."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        data = context.make_array(array)(context, builder, args[0]).data
+        place = builder.bitcast(builder.gep(data, [args[1]]), cgutils.voidptr_t)
+        word = cgutils.int32_t
+        kind = ir.FunctionType(ir.VoidType(), [place.type, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [builder.gep(place, [word(AHEAD)]), word(0), word(3), word(1)])
+
+    return types.void(array, types.intp), generate
+
+
+prefetch: Any = intrinsic(_prefetch)
 load: Any = intrinsic(_load)
 store: Any = intrinsic(_store)
 zero: Any = intrinsic(_zero)
@@ -142,6 +163,40 @@ def cstore(array: FloatArray, row: int, value: Any) -> None:
 
 
 @inline
+def look_ahead(array: Any, start: int, count: int) -> None:
+    """`prefetch` for `count` entries from the flat index `start`."""
+    for line in range((count * array.itemsize + CACHE_LINE - 1) // CACHE_LINE):
+        prefetch(array, start + line * (CACHE_LINE // array.itemsize))
+
+
+@inline
+def stream(array: FloatArray, row: int) -> Any:
+    """`load`, in a loop that goes on to the following rows."""
+    prefetch(array, row * LANES)
+    return load(array, row)
+
+
+@inline
+def cstream(array: FloatArray, row: int) -> Any:
+    """`cload`, likewise."""
+    return stream(array, 2 * row), stream(array, 2 * row + 1)
+
+
+@inline
+def put(array: FloatArray, row: int, value: Any) -> None:
+    """`store`, likewise."""
+    prefetch(array, row * LANES)
+    store(array, row, value)
+
+
+@inline
+def cput(array: FloatArray, row: int, value: Any) -> None:
+    """`cstore`, likewise."""
+    put(array, 2 * row, value[0])
+    put(array, 2 * row + 1, value[1])
+
+
+@inline
 def add(a: Any, b: Any) -> Any:
     """a + b."""
     return a[0] + b[0], a[1] + b[1]
@@ -181,25 +236,3 @@ def inner(a: Any, b: Any) -> Any:
 def accumulate(array: FloatArray, row: int, value: Any) -> None:
     """Add to row `row` of a complex lane array."""
     cstore(array, row, add(cload(array, row), value))
-
-
-@inline
-def weighted_sum(factors: ComplexArray, rows: FloatArray, first: int) -> Any:
-    """Sum of factors[k] * rows[first + k], in four independent chains of multiply-adds."""
-    by_real = by_imag = (zero(rows), zero(rows))
-    for k in range(len(factors)):
-        row = cload(rows, first + k)
-        by_real = add(by_real, scale(row, factors[k].real))
-        by_imag = add(by_imag, scale(row, factors[k].imag))
-    return by_real[0] - by_imag[1], by_real[1] + by_imag[0]
-
-
-@inline
-def adjoint_sum(matrix: ComplexArray, column: int, start: int, stop: int, rows: FloatArray) -> Any:
-    """Sum of conj(matrix[k, column]) * rows[k] over start <= k < stop."""
-    by_real = by_imag = (zero(rows), zero(rows))
-    for k in range(start, stop):
-        row = cload(rows, k)
-        by_real = add(by_real, scale(row, matrix[k, column].real))
-        by_imag = add(by_imag, scale(row, matrix[k, column].imag))
-    return by_real[0] + by_imag[1], by_real[1] - by_imag[0]

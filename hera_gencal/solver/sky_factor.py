@@ -12,17 +12,9 @@ import numpy as np
 from hera_gencal.arrays import ComplexArray, FloatArray, IntArray
 from hera_gencal.solver.dissection import Front
 from hera_gencal.solver.frontal import FrontalFactor
-from hera_gencal.solver.kernels import Wiring, group_sums, read_slots
-from hera_gencal.solver.lanes import (
-    LANES,
-    accumulate,
-    add,
-    adjoint_sum,
-    cload,
-    cstore,
-    kernel,
-    weighted_sum,
-)
+from hera_gencal.solver.kernels import Wiring, add_slots, group_sums, read_slots
+from hera_gencal.solver.lanes import LANES, add, cload, cput, cstore, cstream, kernel, look_ahead
+from hera_gencal.solver.products import add_adjoint, clear, row_product
 
 
 class GroupMeans:
@@ -188,28 +180,37 @@ def _spread(
 
 @kernel
 def _forward_private(wiring: Wiring, panels: Any, values: FloatArray) -> None:
-    n_private, n = panels.shape[1], panels.shape[2] - panels.shape[1]
+    entries, (n_groups, n_private, size) = panels.ravel(), panels.shape
+    n = size - n_private
     whitened = np.empty((n_private, 2, LANES), values.dtype)
-    for group in range(len(panels) if n_private else 0):
-        first, panel = wiring.cells[group, n], panels[group]
+    slots = np.empty((n, 2, LANES), values.dtype)
+    for group in range(n_groups if n_private else 0):
+        cell, first = wiring.cells[group, n], group * n_private * size
         for p in range(n_private):
-            cstore(whitened, p, weighted_sum(panel[p, n : n + p + 1], values, first))
+            look_ahead(entries, first + p * size, size)
+            cstore(whitened, p, row_product(entries, first + p * size + n, p + 1, values, cell))
         for p in range(n_private):
-            cstore(values, first + p, cload(whitened, p))
-        for slot in range(n):
-            real, imag = adjoint_sum(panel, slot, 0, n_private, whitened)
-            accumulate(values, wiring.cells[group, slot], (real, imag * wiring.signs[group, slot]))
+            cput(values, cell + p, cload(whitened, p))
+        clear(slots, 2 * n)
+        add_adjoint(entries, first, size, (n_private, n), whitened, slots)
+        add_slots(wiring.cells, wiring.signs, group, slots, values)
 
 
 @kernel
 def _backward_private(wiring: Wiring, panels: Any, values: FloatArray) -> None:
-    n_private, n = panels.shape[1], panels.shape[2] - panels.shape[1]
+    entries, (n_groups, n_private, size) = panels.ravel(), panels.shape
+    n = size - n_private
     whitened = np.empty((n_private, 2, LANES), values.dtype)
+    own = np.empty_like(whitened)
     slots = np.empty((n, 2, LANES), values.dtype)
-    for group in range(len(panels) if n_private else 0):
-        first, panel = wiring.cells[group, n], panels[group]
-        read_slots(wiring.cells[group, :n], wiring.signs[group, :n], values, slots)
+    for group in range(n_groups if n_private else 0):
+        cell, first = wiring.cells[group, n], group * n_private * size
+        read_slots(wiring.cells, wiring.signs, group, values, slots)
         for p in range(n_private):
-            cstore(whitened, p, add(cload(values, first + p), weighted_sum(panel[p, :n], slots, 0)))
+            look_ahead(entries, first + p * size, size)
+            shared = row_product(entries, first + p * size, n, slots, 0)
+            cstore(whitened, p, add(cstream(values, cell + p), shared))
+        clear(own, 2 * n_private)
+        add_adjoint(entries, first + n, size, (n_private, n_private), whitened, own)
         for p in range(n_private):
-            cstore(values, first + p, adjoint_sum(panel, n + p, p, n_private, whitened))
+            cstore(values, cell + p, cload(own, p))

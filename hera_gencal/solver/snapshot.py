@@ -7,7 +7,7 @@ import numpy as np
 from hera_gencal.arrays import BoolArray, ComplexArray
 from hera_gencal.models.fit import BeamFit
 from hera_gencal.solver.block import Block
-from hera_gencal.solver.descent import CLOSE, Descent, descend, sky_tolerance
+from hera_gencal.solver.descent import ENOUGH, ROUGH, Descent, descend, sky_tolerance
 from hera_gencal.solver.lanes import LANES
 from hera_gencal.solver.optics import common_weights, optics_of
 from hera_gencal.solver.sky_step import State, wiener_sky
@@ -57,9 +57,10 @@ def solve_with_beams(
 
     block = replace(block, weights=block.weights * block.dtype.type(1 / noise_scale))
     view = optics.view(design, common_weights(block, point.gains), level * power)
-    state = wiener_sky(block, view, point, sky_tolerance(block, CLOSE))
+    goal = ROUGH if slope_only else ENOUGH
+    state = wiener_sky(block, view, point, sky_tolerance(block, goal))
     if slope_only and view.slope is None:
         descent = Descent(state, block.used, np.zeros(len(block.used), int))
     else:
-        descent = descend(block, view, state, CLOSE, slope_only=slope_only)
+        descent = descend(block, view, state, goal, slope_only=slope_only)
     return Solved(descent, noise_scale, mean_design, fit.dof)
