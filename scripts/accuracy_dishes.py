@@ -22,8 +22,9 @@ from hera_gencal.geometry.layout import Layout
 from hera_gencal.simulate.arrays import hera
 from hera_gencal.simulate.gains import GainErrors
 from hera_gencal.simulate.observation import Simulation, apply_gains, night_times
-from hera_gencal.solver.gains import solve_gains
-from hera_gencal.solver.gauge import TimeMean, fix_gauge, smooth_reference
+from hera_gencal.solver.gains import GainSolution, solve_gains
+from hera_gencal.solver.gauge import TimeMean, fix_gauge
+from hera_gencal.solver.smoothing import smooth_gains
 
 MANY_TIMES = {"times": night_times(48), "freqs": np.array([149.9e6, 150.1e6])}
 WIDE_BAND: dict[str, Any] = {"times": night_times(8), "freqs": np.linspace(140e6, 160e6, 44)}
@@ -47,25 +48,26 @@ def noise_floor(sim: Simulation) -> ComplexArray:
     return gain_errors(sim, solve_gains(replace(sim.data, vis=vis), layout, gains).gains)
 
 
-def gauged(
-    sim: Simulation, gains: ComplexArray, redcal: ComplexArray, ours: Run, gauge: str
-) -> ComplexArray:
-    """The errors of any `gains` once the patterns of our beams are held as `gauge` holds them."""
-    layout, freqs, solved = ours.layout, sim.data.freqs, np.ones(gains.shape, bool)
+def gauged(sim: Simulation, ours: Run, gauge: str, *, of_redcal: bool = False) -> ComplexArray:
+    """The errors of our gains, or of redcal's in their place, once `gauge` has been applied."""
+    found, layout, freqs = ours.solution.found, ours.layout, sim.data.freqs
+    if of_redcal:
+        found = found._replace(gains=found.redcal.astype(complex))
+    if gauge == "frequency":
+        return gain_errors(sim, smooth_gains(found, layout, ours.beams, freqs))
 
     def time_mean(times: slice) -> ComplexArray:
         mean = TimeMean(layout, freqs)
-        # Redcal's own gains would count as unmodelled, and be left as they are.
-        mean.add(gains[:, times], solved[:, times], redcal[:, times] * (1 + 1e-6))
+        mean.add(GainSolution(*(array[..., times, :] for array in found)))
         return mean.reference()[0]
 
     if gauge == "time":
         reference = time_mean(slice(None))
-    elif gauge == "one time":
-        reference = np.hstack([time_mean(slice(t, t + 1)) for t in range(gains.shape[1])])
     else:
-        reference = smooth_reference(gains, solved, layout, freqs)[0]
-    return gain_errors(sim, fix_gauge(gains, solved, reference, solved, layout, ours.beams, freqs))
+        reference = np.hstack([time_mean(slice(t, t + 1)) for t in range(len(sim.times))])
+    solved = found.solved & found.modelled
+    fixed = fix_gauge(found.gains, solved, reference, solved, layout, ours.beams, freqs)
+    return gain_errors(sim, fixed)
 
 
 def readout_errors(sim: Simulation, beams_run: Run) -> FloatArray:
@@ -85,7 +87,7 @@ def _case(name: str, args: argparse.Namespace) -> None:
         scatters = [
             gain_errors(sim, ours.solution.gains),
             gain_errors(sim, redcal.solution.gains),
-            gauged(sim, redcal.solution.gains, redcal.solution.gains, ours, "time"),
+            gauged(sim, ours, "time", of_redcal=True),
             noise_floor(sim),
         ]
         rows.append([
@@ -141,13 +143,13 @@ def delay(args: argparse.Namespace) -> None:
         for name, case in cases.items():
             keywords: dict[str, Any] = WIDE_BAND | case
             sim = simulate_matvis(seed=seed, cache=args.cache, **keywords)
-            free = (run(sim, seed, beams=ours.everything, gauge="none") if case else ours).solution
+            free = run(sim, seed, beams=ours.everything, gauge="none") if case else ours
             errors = [
-                gauged(sim, free.gains, free.redcal, ours, "frequency"),
-                gauged(sim, free.gains, free.redcal, ours, "one time"),
-                gain_errors(sim, free.gains),
-                gain_errors(sim, free.redcal),
-                gauged(sim, free.redcal, free.redcal, ours, "frequency"),
+                gauged(sim, free, "frequency"),
+                gauged(sim, free, "one time"),
+                gain_errors(sim, free.solution.gains),
+                gain_errors(sim, free.solution.redcal),
+                gauged(sim, free, "frequency", of_redcal=True),
                 noise_floor(sim),
             ]
             *powers, floor = (power_at_delays(each, sim.data.freqs) for each in errors)
@@ -177,12 +179,11 @@ def costs(args: argparse.Namespace) -> None:
         cells = []
         for drift in drifts:
             sim = simulate_matvis(seed=seed, cache=args.cache, gains=GainErrors(drift=drift))
-            free = run(sim, seed, beams=first.everything, gauge="none").solution.gains
-            redcal = run(sim, seed, model="redcal").solution.gains
+            free = run(sim, seed, beams=first.everything, gauge="none")
             errors = (
-                gauged(sim, free, redcal, first, "time"),
-                gain_errors(sim, free),
-                gain_errors(sim, redcal),
+                gauged(sim, free, "time"),
+                gain_errors(sim, free.solution.gains),
+                gain_errors(sim, free.solution.redcal),
             )
             cells.append(", ".join(f"{scatter_in_time(each):.2f}" for each in errors))
         print_row(seed, *cells, first.held_out)

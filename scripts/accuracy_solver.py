@@ -2,7 +2,9 @@
 
 import argparse
 import time
+from collections.abc import Callable
 from importlib.util import find_spec
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -28,17 +30,13 @@ REAL_FILE = "zen.2457999.76839.xx.HH.uvA"
 REAL_DEAD = (51, 55, 69, 70, 85)
 
 
-def fit_pixels(sim: Simulation) -> tuple[BeamFit, float]:
-    """The joint fit at M = 1, and the CPU seconds until chi-squared first fell below 1.1."""
-    began, span, reached = time.process_time(), sim.data.freqs[[0, -1]], [np.inf]
-
-    def watch(chisq: float) -> None:
-        reached.append(time.process_time() - began if chisq < 1.1 else np.inf)
-
+def fit_pixels(sim: Simulation, watch: Callable[[float], None] | None = None) -> BeamFit:
+    """The joint fit at M = 1."""
+    span = sim.data.freqs[[0, -1]]
     sample = prepare_sample(sim.data, np.ones_like(sim.truth.gains), sim.layout, span, 1)
     assert sample is not None
     model = build_model("pixel", 1, tapered_disc(PAPER_DIAMETER), sim.layout)
-    return fit_model(model, sample, span, 1, watch=watch).fit, min(reached)
+    return fit_model(model, sample, span, 1, watch=watch).fit
 
 
 def true_sigma(sim: Simulation) -> float:
@@ -53,35 +51,23 @@ def _paper_data(snr: float, error: float, seed: int) -> Simulation:
     return simulate_paper(square(12), times, freqs, snr=snr, error=error, seed=seed)
 
 
-def convergence(args: argparse.Namespace) -> None:
-    """Chi-squared per degree of freedom and sigma_B, on 12 x 12 antennas with M = 1 data."""
-    print_header(
-        "errors",
-        "S/N",
-        "chi-squared / dof",
-        "within 10%",
-        "converged",
-        "sigma_B / truth",
-        "interval covers",
-    )
-    for name, error in ERRORS.items():
-        for snr in SNRS:
-            rows = []
-            for seed in args.seeds:
-                sim = _paper_data(snr, error, seed)
-                fit, truth = fit_pixels(sim)[0], true_sigma(sim)
-                low, high = map(fit.coefficient_width, fit.sigma_interval)
-                rows.append([fit.chisq, fit.converged, fit.sigma_b / truth, low <= truth <= high])
-            chisq, converged, sigma, covers = np.transpose(rows)
-            counts = [
-                f"{int(sum(x))}/{len(rows)}" for x in (abs(chisq - 1) < 0.1, converged, covers)
-            ]
-            spans = [f"{min(x):.2f} to {max(x):.2f}" for x in (chisq, sigma)]
-            print_row(name, f"{snr:g}", spans[0], *counts[:2], spans[1], counts[2])
-
-
 class _Stop(Exception):
     pass
+
+
+def our_seconds(sim: Simulation) -> float:
+    """The default solver's CPU seconds to a chi-squared of 1.1."""
+    began = time.process_time()
+
+    def watch(chisq: float) -> None:
+        if chisq < 1.1:
+            raise _Stop
+
+    try:
+        fit_pixels(sim, watch)
+    except _Stop:
+        return time.process_time() - began
+    return np.inf
 
 
 def paper_seconds(sim: Simulation, limit: float) -> float:
@@ -116,18 +102,45 @@ def paper_seconds(sim: Simulation, limit: float) -> float:
     return np.inf
 
 
+def convergence(args: argparse.Namespace) -> None:
+    """Chi-squared per degree of freedom and sigma_B, on 12 x 12 antennas with M = 1 data."""
+    print_header(
+        "errors", "S/N", "chi-squared / dof", "within 10%", "converged", "sigma_B / truth",
+        "interval covers",
+    )  # fmt: skip
+    for (name, error), snr in product(ERRORS.items(), args.snr or SNRS):
+        rows = []
+        for seed in args.seeds:
+            sim = _paper_data(snr, error, seed)
+            fit, truth = fit_pixels(sim), true_sigma(sim)
+            low, high = map(fit.coefficient_width, fit.sigma_interval)
+            rows.append([fit.chisq, fit.converged, fit.sigma_b / truth, low <= truth <= high])
+        chisq, converged, sigma, covers = np.transpose(rows)
+        counts = [f"{int(sum(x))}/{len(rows)}" for x in (abs(chisq - 1) < 0.1, converged, covers)]
+        spans = [f"{min(x):.2f} to {max(x):.2f}" for x in (chisq, sigma)]
+        print_row(name, f"{snr:g}", spans[0], *counts[:2], spans[1], counts[2])
+
+
 def race(args: argparse.Namespace) -> None:
-    """CPU time to a chi-squared per degree of freedom of 1.1; the paper's gets 10 times ours."""
-    fit_pixels(_paper_data(1.0, WEAK, 0))  # loads the kernels
-    print_header("errors", "S/N", "seed", "ours, s", "paper's, s", "ratio")
-    for name, error in ERRORS.items():
-        for snr in SNRS:
-            for seed in args.seeds:
-                sim = _paper_data(snr, error, seed)
-                ours = fit_pixels(sim)[1]
-                theirs = paper_seconds(sim, min(10 * ours, 120))
-                cells = (theirs, theirs / ours) if np.isfinite(theirs) else ("stopped", "over 10")
-                print_row(name, f"{snr:g}", seed, ours, *cells)
+    """CPU time to a chi-squared per degree of freedom of 1.1. The paper's solver is stopped at
+    ten times ours, so that a ratio of 10 is a lower bound."""
+    fit_pixels(_paper_data(100.0, WEAK, 0))  # loads the kernels
+    print_header(
+        "errors", "S/N", "ours, median s", "paper's got there", "its median s", "least ratio"
+    )
+    for (name, error), snr in product(ERRORS.items(), args.snr or SNRS):
+        rows = []
+        for seed in args.seeds:
+            sim = _paper_data(snr, error, seed)
+            ours = our_seconds(sim)
+            rows.append([ours, paper_seconds(sim, 10 * ours)])
+        mine, theirs = np.transpose(rows)
+        done = np.isfinite(theirs)
+        median = float(np.median(theirs[done])) if done.any() else ""
+        least = float(np.minimum(theirs / mine, 10).min())
+        print_row(
+            name, f"{snr:g}", float(np.median(mine)), f"{done.sum()}/{len(done)}", median, least
+        )
 
 
 def redundant(args: argparse.Namespace) -> None:
@@ -145,7 +158,7 @@ def redundant(args: argparse.Namespace) -> None:
 def held_out(args: argparse.Namespace) -> None:
     """Auto's held-out chi-squared over redcal's, on 37 imperfect dishes."""
     print_header("S/N", "median ratio", "worst ratio", "redcal kept")
-    for snr in SNRS:
+    for snr in args.snr or SNRS:
         ratios, kept = [], 0
         for seed in args.seeds:
             sim = simulate_dishes(hexagon(4), night_times(8), channels(2), snr=snr, seed=seed)

@@ -97,6 +97,7 @@ def main(
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(names))
     parser.add_argument("--seeds", type=int, default=seeds, help="how many seeds to run")
     parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--snr", type=float, nargs="+", help="only these rows of a table by S/N")
     parser.add_argument("--cache", help="a folder in which to keep matvis's visibilities")
     args = parser.parse_args()
     if unknown := set(args.sections) - set(names):

@@ -120,7 +120,8 @@ def snapshot(side: str, order: str, snr: str) -> dict[str, float]:
     from hera_gencal.simulate.arrays import square
     from hera_gencal.simulate.observation import channels, night_times
     from hera_gencal.simulate.paper import simulate_paper
-    from hera_gencal.solver.gains import solve_gains, solve_sky
+    from hera_gencal.solver.gains import solve_gains
+    from hera_gencal.solver.sky import solve_sky
 
     seconds = []
     for size in (4, int(side)):  # the small one loads the compiled kernels

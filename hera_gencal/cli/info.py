@@ -45,6 +45,7 @@ def run(args: argparse.Namespace) -> None:
 def _summary(data: "Observation", layout: "Layout") -> Iterator[str]:
     import numpy as np
 
+    from hera_gencal.geometry.core import core_of
     from hera_gencal.geometry.degeneracy import degeneracies
 
     band = f"{data.freqs[0] / 1e6:.2f} to {data.freqs[-1] / 1e6:.2f} MHz"
@@ -57,6 +58,8 @@ def _summary(data: "Observation", layout: "Layout") -> Iterator[str]:
     if len(left_out := np.setdiff1d(data.antennas, layout.antennas)):
         numbers = ", ".join(map(str, left_out))
         yield f"left out       {numbers} (off the lattice, or with no redundant baseline)"
+    if len(outriggers := layout.antennas[~core_of(layout).antennas]):
+        yield f"outriggers     {', '.join(map(str, outriggers))} (they keep redcal's gains)"
     yield f"lattice        {_lattice(layout)}"
     lone = int(np.sum(np.diff(layout.group_start) == 1))
     yield f"baselines      {layout.n_baselines} in {layout.n_groups} groups; {lone} stand alone"

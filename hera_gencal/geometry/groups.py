@@ -142,7 +142,8 @@ def _assemble(
     return Layout(numbers, places, ant1[order], ant2[order], starts, vectors[by_length])
 
 
-def _select_antennas(layout: Layout, keep: BoolArray) -> Layout:
+def select_antennas(layout: Layout, keep: BoolArray) -> Layout:
+    """Only the antennas in `keep`, with the baselines between them, in order."""
     fewer = select_baselines(layout, keep[layout.ant1] & keep[layout.ant2])
     renumber = np.cumsum(keep) - 1
     return replace(
@@ -163,7 +164,7 @@ def _redundant_part(layout: Layout, tolerance: float) -> Layout:
             f"the array has no redundancy: no two of its {layout.n_baselines} baselines agree to "
             f"within bl_error_tol = {tolerance} m"
         )
-    return _select_antennas(layout, antennas_of(layout, redundant))
+    return select_antennas(layout, antennas_of(layout, redundant))
 
 
 def _onto_lattice(layout: Layout, tolerance: float) -> Layout:
@@ -171,7 +172,7 @@ def _onto_lattice(layout: Layout, tolerance: float) -> Layout:
     fit = find_lattice(layout.positions, tolerance)
     if fit is None:
         return layout
-    layout = _select_antennas(replace(layout, indices=fit.indices), fit.members)
+    layout = select_antennas(replace(layout, indices=fit.indices), fit.members)
     indices = fit.indices[fit.members]
     # A tolerance near the pitch can merge different lattice vectors, which the cell maps forbid.
     steps = indices[layout.ant1] - indices[layout.ant2]

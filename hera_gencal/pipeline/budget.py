@@ -13,7 +13,7 @@ from hera_gencal.errors import GencalError
 from hera_gencal.io.visibilities import Observation
 from hera_gencal.pipeline.job import Job
 from hera_gencal.solver.cost import working_memory
-from hera_gencal.solver.gains import BLOCK
+from hera_gencal.solver.sweep import BLOCK
 
 LIBRARY_BYTES = 400e6  # Python, numba and pyuvdata, before any data
 BYTES_PER_ROW = 200  # the header, and the indices of a read

@@ -73,7 +73,7 @@ def _time_mean(
         means = {pol: TimeMean(job.layout, job.freqs) for pol in job.pols}
         for k, _ in enumerate(runner.map(_store_gains, night, items)):
             for pol, solution in _load_gains(store, items[k]).items():
-                means[pol].add(solution.gains, solution.solved, solution.redcal)
+                means[pol].add(solution.found)
             progress("solving gains", (k + 1) / len(items))
         store.save("mean", {pol: mean.reference() for pol, mean in means.items()})
     return {pol: (gains, known) for pol, (gains, known) in store.load("mean").items()}

@@ -14,7 +14,8 @@ from hera_gencal.pipeline.reader import blank
 from hera_gencal.settings import Settings
 from hera_gencal.solver.dead import find_dead
 from hera_gencal.solver.firstcal import Firstcal, firstcal
-from hera_gencal.solver.gains import solve_gains, solve_sky
+from hera_gencal.solver.gains import solve_gains
+from hera_gencal.solver.sky import solve_sky
 
 USUAL_Z = 4.0  # redcal_run.py's default
 BAD_CHISQ = 3.0  # times the typical antenna's; where that is 1, HERA reads this as bad
@@ -161,7 +162,8 @@ def _antenna_chisq(
     """Each antenna's chi-squared per degree of freedom in each snapshot, NaN where it has none."""
     solution = solve_gains(data, layout, start, beams, threads=threads)
     blank(data.weights, layout, ~solution.solved)
-    chisq = solve_sky(data, layout, solution.gains, beams, threads=threads).antenna_chisq
+    sky = solve_sky(data, layout, solution.gains, beams, solution, threads=threads)
+    chisq = sky.antenna_chisq
     return np.where(solution.solved & np.isfinite(chisq) & (chisq > 0), chisq, np.nan)
 
 

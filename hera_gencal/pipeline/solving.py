@@ -14,9 +14,11 @@ from hera_gencal.pipeline.reader import Reader, blank
 from hera_gencal.pipeline.runners import Cluster, Progress, Runner, Threads
 from hera_gencal.pipeline.screening import has_model
 from hera_gencal.pipeline.seeding import Beams, Screens
-from hera_gencal.solver.gains import solve_gains, solve_sky
-from hera_gencal.solver.gauge import TimeMean, fix_gauge, modelled, smooth_reference
+from hera_gencal.solver.gains import GainSolution, solve_gains
+from hera_gencal.solver.gauge import TimeMean, fix_gauge
 from hera_gencal.solver.growth import sum_rows
+from hera_gencal.solver.sky import solve_sky
+from hera_gencal.solver.smoothing import smooth_gains
 
 Reference: TypeAlias = tuple[ComplexArray, BoolArray]  # gains, and where they are known
 
@@ -24,18 +26,25 @@ Reference: TypeAlias = tuple[ComplexArray, BoolArray]  # gains, and where they a
 class Solution(NamedTuple):
     """One polarization. Every array's last two axes are (n_times, n_freqs).
 
-    `gains`, `redcal` (the gains without beams), `solved` and `antenna_chisq` have a first axis of
-    antennas. `held_out` has one of hidden
-    baselines, and holds weight |data - prediction|^2, or NaN without data or prediction.
+    It begins with the fields of a `GainSolution`. `antenna_chisq` has a first axis of antennas.
+    `held_out` has one of hidden baselines, and holds weight |data - prediction|^2, or NaN without
+    data or prediction.
     """
 
     gains: ComplexArray
-    redcal: ComplexArray
     solved: BoolArray
     converged: BoolArray
+    redcal: ComplexArray
+    modelled: BoolArray
+    variance: FloatArray
     antenna_chisq: FloatArray
     chisq: FloatArray
     held_out: FloatArray
+
+    @property
+    def found(self) -> GainSolution:
+        """The gains' part."""
+        return GainSolution(*self[: len(GainSolution._fields)])
 
     def held_out_sums(self, layout: Layout, hidden: BoolArray) -> tuple[FloatArray, FloatArray]:
         """The sum and the count of `held_out` over each antenna's hidden baselines."""
@@ -117,10 +126,10 @@ class FileSolver:
             references = {pol: (given.gains[pol], ~given.flags[pol]) for pol in gauged}
         elif gauged and job.settings.gauge == "frequency":
             first = self.gains(progress)
-            references = {
-                pol: smooth_reference(first[pol].gains, first[pol].solved, job.layout, job.freqs)
-                for pol in gauged
-            }
+            for pol in gauged:
+                first[pol].gains[:] = smooth_gains(
+                    first[pol].found, job.layout, beams[pol], job.freqs
+                )
         elif gauged and job.settings.gauge == "time" and night is None:
             first = self.gains(progress)
             references = {pol: _time_mean(reader, first[pol]) for pol in gauged}
@@ -159,16 +168,22 @@ def _solve_tile(work: _Work, tile: Tile, threads: int) -> tuple[Solution, Produc
         start = reader.start(tile.pol, screen.firstcal, *map(np.array, tile[1:]))
         found = solve_gains(data, layout, start, beams, threads=threads)
         solution = _unsolved(reader, len(tile.times), len(tile.channels))
-        solution = solution._replace(
-            gains=found.gains, redcal=found.redcal, solved=found.solved, converged=found.converged
-        )
+        solution = solution._replace(**found._asdict())
     if work.gains_only or not solution.solved.any():
         return solution, None
 
     gains = _gauged(work, tile, solution, data)
     blank(data.weights, layout, ~solution.solved)
     with_model = job.hidden is not None or (work.with_products and job.settings.write_model)
-    sky = solve_sky(data, layout, gains, beams, threads=threads, with_model=with_model)
+    sky = solve_sky(
+        data,
+        layout,
+        gains,
+        beams,
+        solution.found,
+        threads=threads,
+        with_model=with_model,
+    )
     solution = solution._replace(gains=gains, antenna_chisq=sky.antenna_chisq, chisq=sky.chisq)
     if sky.model is not None:
         blank(sky.model, layout, ~solution.solved, np.nan)
@@ -190,13 +205,13 @@ def _gauged(work: _Work, tile: Tile, solution: Solution, data: Snapshots) -> Com
         array[:, times if array.shape[1] > 1 else slice(None), channels]
         for array in work.references[tile.pol]
     )
-    gains, solved = solution.gains, modelled(solution.gains, solution.solved, solution.redcal)
+    gains, solved = solution.gains, solution.solved & solution.modelled
     return fix_gauge(gains, solved, reference, known, job.layout, beams, data.freqs)
 
 
 def _time_mean(reader: Reader, solution: Solution) -> Reference:
     mean = TimeMean(reader.job.layout, reader.job.freqs)
-    mean.add(solution.gains, solution.solved, solution.redcal)
+    mean.add(solution.found)
     return mean.reference()
 
 
@@ -204,10 +219,7 @@ def _unsolved(reader: Reader, n_times: int, n_freqs: int) -> Solution:
     hidden = reader.job.hidden
     shape = (reader.job.layout.n_antennas, n_times, n_freqs)
     return Solution(
-        gains=np.ones(shape, complex),
-        redcal=np.ones(shape, np.complex64),
-        solved=np.zeros(shape, bool),
-        converged=np.zeros(shape[1:], bool),
+        *GainSolution.unsolved(shape, complex),
         antenna_chisq=np.zeros(shape, np.float32),
         chisq=np.zeros(shape[1:]),
         held_out=np.full((0 if hidden is None else hidden.sum(), *shape[1:]), np.nan, np.float32),

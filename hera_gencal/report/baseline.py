@@ -10,7 +10,8 @@ from hera_gencal.io.seed import Seed
 from hera_gencal.pipeline.reader import Reader, blank
 from hera_gencal.pipeline.runners import Progress
 from hera_gencal.pipeline.single import Solved
-from hera_gencal.solver.gains import solve_gains, solve_sky
+from hera_gencal.solver.gains import solve_gains
+from hera_gencal.solver.sky import solve_sky
 
 TILES_OF_ROOM = 4  # a tile, its copies and its models
 

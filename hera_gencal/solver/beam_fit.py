@@ -19,7 +19,7 @@ from hera_gencal.solver.quasi_newton import Stepper
 from hera_gencal.solver.sample import Sample
 from hera_gencal.solver.sky_step import Point
 from hera_gencal.solver.starts import cold_start, spread_start, warm_start
-from hera_gencal.solver.uncertainty import error_bars
+from hera_gencal.solver.uncertainty import MIN_SKIES, error_bars
 
 logger = logging.getLogger(__name__)
 
@@ -92,7 +92,9 @@ class _Fit:
     ) -> None:
         self.sample, self.watch = sample, watch
         self.learner = Learner(optics_of(model, sample.layout), sample, span, threads)
-        self.prior = BeamPrior.typical(model, self.learner.problem.n_terms)
+        # In one or two skies, the mean width would follow the brightest source.
+        free_mean = sample.n_skies >= MIN_SKIES or not model.is_physical
+        self.prior = BeamPrior.typical(model, self.learner.problem.n_terms, free_mean=free_mean)
         self.stepper, self.iterations, self.earlier_iterations, self.beam_dof = Stepper(), 0, 0, 0.0
         watch(self.learner.chisq)
 

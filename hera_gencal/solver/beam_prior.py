@@ -23,7 +23,10 @@ MAX_UPDATE = 1.1  # in the logarithm
 
 @dataclass(frozen=True, eq=False)
 class BeamPrior:
-    """Gaussian widths `sigma`, (n_classes, n_terms), about a mean that has its own prior."""
+    """Gaussian widths `sigma`, (n_classes, n_terms), about a mean that has its own prior.
+
+    Without `free_mean`, the mean is the fiducial beam.
+    """
 
     model: BeamModel
     sigma: FloatArray
@@ -31,12 +34,13 @@ class BeamPrior:
     evidence: float = 0.0
     pace: FloatArray | float = 1.0
     last_move: FloatArray | float = 0.0
+    free_mean: bool = True
 
     @staticmethod
-    def typical(model: BeamModel, n_terms: int) -> "BeamPrior":
+    def typical(model: BeamModel, n_terms: int, *, free_mean: bool = True) -> "BeamPrior":
         """The prior to start from."""
         sigma = np.outer([prior.typical for prior in model.priors], _term_scales(n_terms))
-        return BeamPrior(model, sigma, np.array([0 * sigma, 5 * sigma]))
+        return BeamPrior(model, sigma, np.array([0 * sigma, 5 * sigma]), free_mean=free_mean)
 
     @cached_property
     def classes(self) -> IntArray:
@@ -51,7 +55,7 @@ class BeamPrior:
     def common_share(self, n_antennas: int) -> FloatArray:
         """How much of the parameters' mean over antennas is put down to the fiducial beam."""
         common = np.outer([p.common for p in self.model.priors], _term_scales(self.sigma.shape[1]))
-        spread = n_antennas * common**2
+        spread = n_antennas * common**2 * self.free_mean
         return (spread / (spread + self.sigma**2))[self.classes]
 
     def deviations(self, parameters: FloatArray) -> FloatArray:
@@ -89,7 +93,7 @@ class BeamPrior:
         pace = np.where(wanted * self.last_move < 0, self.pace / 2, np.minimum(1.2 * self.pace, 1))
         sigma = self.sigma * np.exp(pace * wanted)
         interval = np.array([np.minimum(quantiles[0], sigma), np.maximum(quantiles[2], sigma)])
-        return BeamPrior(self.model, sigma, interval, float(evidence), pace, wanted)
+        return BeamPrior(self.model, sigma, interval, float(evidence), pace, wanted, self.free_mean)
 
 
 def _posterior(

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from hera_gencal.arrays import BoolArray, ComplexArray, FloatArray, IntArray, Snapshots
+from hera_gencal.geometry.core import Core
 from hera_gencal.geometry.degeneracy import degeneracies
 from hera_gencal.geometry.layout import Layout
 from hera_gencal.solver.kernels import Wiring
@@ -44,15 +45,26 @@ class Block:
         """The gains that leave `base` as it is."""
         return pack(np.ones(self.live.shape), self.dtype)
 
-    def without_degeneracies(self, gains: FloatArray) -> ComplexArray:
-        """Lane `gains` as complex numbers, with their part along the standard degeneracies gone."""
-        values = np.where(self.live, unpack(gains), 1)
+    def without_degeneracies(self, gains: ComplexArray) -> ComplexArray:
+        """`gains`, (n_antennas, LANES), with their part along the standard degeneracies gone."""
+        values = np.where(self.live, gains, 1)
         logs = pack(np.log(np.abs(values)) + 1j * np.angle(values), self.dtype)
         return polar(unpack(remove_null(self.null, logs)))
 
     def with_lanes(self, keep: BoolArray) -> "Block":
         """This block with no data outside the lanes `keep`."""
         return replace(self, weights=self.weights * keep, live=self.live & keep)
+
+    def within(self, core: Core) -> "Block":
+        """This block without its outriggers."""
+        if core.is_whole:
+            return self
+        layout, weights = core.layout, self.weights[core.baselines]
+        live, usable = _find_live(plain_wiring(layout), weights)
+        weights *= live[layout.ant1] & live[layout.ant2]
+        null = _lane_basis(_null_patterns(layout, usable.tobytes()), live.tobytes(), self.dtype)
+        vis, base = self.vis[core.baselines], self.base[core.antennas]
+        return Block(layout, vis, weights, base, self.scale, live, null)
 
 
 def polar(logs: ComplexArray) -> ComplexArray:

@@ -7,6 +7,7 @@ import numpy as np
 
 from hera_gencal.beams import REDCAL, PolarizationBeams
 from hera_gencal.errors import GencalError
+from hera_gencal.geometry.core import core_of
 from hera_gencal.geometry.layout import Layout
 from hera_gencal.models.base import BeamModel
 from hera_gencal.models.catalogue import build_model
@@ -37,7 +38,7 @@ class Cost:
 
 def cost_of(model: BeamModel, layout: Layout) -> Cost:
     """An estimate from the model's sizes alone, so that no large array is made to find it."""
-    n_shapes, n_slots, n_shared, per_group = model.sizes
+    layout, (n_shapes, n_slots, n_shared, per_group) = core_of(layout).layout, model.sizes
     n_cells = layout.n_groups * per_group
     design, blocks = 8 * layout.n_baselines * n_slots, 16 * layout.n_groups * n_slots**2
     halvings = max(np.log2(layout.n_groups) - 2, 1)
@@ -81,4 +82,5 @@ def working_memory(layout: Layout, beams: PolarizationBeams | None) -> int:
     """Bytes that one solving thread needs beyond its data."""
     fits = beams.fits.values() if beams else ()
     costs = [cost_of(fit.model, layout).solving for fit in fits]
-    return int(max([14 * LANE_BYTES * layout.n_baselines, *costs]))
+    plain = 14 * LANE_BYTES * layout.n_baselines
+    return int(max([plain, *costs]) + plain * (bool(costs) and not core_of(layout).is_whole))

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from hera_gencal.arrays import BoolArray, FloatArray, IntArray
+from hera_gencal.arrays import BoolArray, FloatArray
 from hera_gencal.solver import kernels
 from hera_gencal.solver.block import Block
 from hera_gencal.solver.gain_step import Linearised, stepped
@@ -39,11 +39,10 @@ ROUGH = Goal(0.1, 30)
 
 @dataclass(frozen=True, eq=False)
 class Descent:
-    """Where a descent ended, and for each lane whether it converged and after how many steps."""
+    """Where a descent ended, and for each lane whether it converged."""
 
     state: State
     converged: BoolArray
-    iterations: IntArray
 
 
 def solve_redcal(block: Block, goal: Goal) -> Descent:
@@ -65,7 +64,7 @@ def descend(
         leverage = kernels.antenna_sums(state.wiring, state.weights * view.factor.model_variance)
     n_samples = np.maximum(np.count_nonzero(block.weights, axis=0), 1)
     moving, stuck, failures = block.used, np.zeros(LANES, bool), np.zeros(LANES, int)
-    iterations, linear, last = np.zeros(LANES, int), None, None
+    linear, last = None, None
     secants = Secants(kernels.lane_dot)
     for iteration in range(goal.max_iterations + 1):
         linear = Linearised(block, view, state, linear)
@@ -80,7 +79,6 @@ def descend(
         moving = moving & (size > tolerance)
         if not moving.any() or iteration == goal.max_iterations:
             break
-        iterations += moving
         solve = partial(
             conjugate_gradients,
             linear.curvature,
@@ -96,7 +94,7 @@ def descend(
         failures = np.where(lengths > 0, 0, failures + 1)
         stuck |= (failures > 1) & (size > 30 * tolerance)
         moving = moving & (failures <= 1)
-    return Descent(state, block.used & ~moving & ~stuck, iterations)
+    return Descent(state, block.used & ~moving & ~stuck)
 
 
 def _bounded(step: FloatArray) -> FloatArray:

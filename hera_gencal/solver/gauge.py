@@ -3,18 +3,73 @@
 Those few patterns are taken from a reference; everything else stays as it was solved.
 """
 
-import numpy as np
-from numpy.polynomial.legendre import legvander
+from collections.abc import Iterator
+from dataclasses import dataclass
 
-from hera_gencal.arrays import BoolArray, ComplexArray, FloatArray
+import numpy as np
+
+from hera_gencal.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from hera_gencal.beams import PolarizationBeams
+from hera_gencal.geometry.core import core_of
 from hera_gencal.geometry.layout import Layout
-from hera_gencal.solver.alignment import aligned_logs, continued, frames
-from hera_gencal.solver.gains import channel_blocks
+from hera_gencal.solver.alignment import Frame, aligned_logs, continued, frames
+from hera_gencal.solver.gains import GainSolution
 from hera_gencal.solver.patterns import free_patterns
+from hera_gencal.solver.sweep import channel_blocks
 
 RIPPLE_WIDTH = 4e6  # Hz; a Gaussian of this width passes 4% of a ripple at 100 ns
-SMOOTH_DELAY = 25e-9  # seconds; the frequency gauge keeps slower ripples than this
+
+
+@dataclass(frozen=True, eq=False)
+class FreeSpace:
+    """The free patterns of the snapshots at the pairs (`times`, `channels`), as orthonormal
+    columns in log amplitude and in phase, apart from the standard degeneracies of `frame`."""
+
+    times: IntArray
+    channels: IntArray
+    frame: Frame
+    amplitude: FloatArray
+    phase: FloatArray
+
+    def along(self, logs: ComplexArray) -> ComplexArray:
+        """The part of `logs`, (n_antennas, n), along the patterns."""
+        amplitude, phase = self.amplitude, self.phase
+        return amplitude @ (amplitude.T @ logs.real) + 1j * (phase @ (phase.T @ logs.imag))
+
+    def excess(self, logs: ComplexArray) -> ComplexArray:
+        """As much of `along` as stands out from the scatter in other directions.
+
+        That scatter is noise, true change or a wrong reference, of which the patterns have a share.
+        """
+        null, n_live = self.frame.null, self.frame.live.sum()
+        amplitude = _excess(logs.real, self.amplitude, n_live - null.amplitude.shape[1])
+        return amplitude + 1j * _excess(logs.imag, self.phase, n_live - null.phase.shape[1])
+
+
+def free_spaces(
+    layout: Layout, beams: PolarizationBeams, freqs: FloatArray, live: BoolArray
+) -> Iterator[FreeSpace]:
+    """One for each run of channels and set of `live` antennas, (n_antennas, n_times, n_freqs).
+
+    Outriggers have no part in them.
+    """
+    live = live & core_of(layout).antennas[:, None, None]
+    for span, fit in channel_blocks(freqs, layout, beams):
+        if fit is None or not live[..., span].any():
+            continue
+        freq = float(freqs[span].mean())
+        amplitude, phase = free_patterns(
+            fit.model, fit.model.coefficients(fit.at(freq), freq), freq
+        )
+        for frame, columns in frames(layout, live[..., span].reshape(len(live), -1)):
+            times, channels = np.divmod(columns, span.stop - span.start)
+            yield FreeSpace(
+                times,
+                channels + span.start,
+                frame,
+                _basis(amplitude, frame.null.amplitude, frame.live),
+                _basis(phase, frame.null.phase, frame.live),
+            )
 
 
 def fix_gauge(
@@ -30,38 +85,21 @@ def fix_gauge(
     fixed = gains.copy()
     live = solved & known
     ratios = np.divide(gains, reference, out=np.ones(gains.shape, complex), where=live)
-    for channels, fit in channel_blocks(freqs, layout, beams):
-        if fit is None or not live[..., channels].any():
-            continue
-        freq = float(freqs[channels].mean())
-        patterns = free_patterns(fit.model, fit.model.coefficients(fit.at(freq), freq), freq)
-        flat = ratios[..., channels].reshape(len(ratios), -1)
-        change = np.zeros(flat.shape, complex)
-        for frame, columns in frames(layout, live[..., channels].reshape(flat.shape)):
-            logs = frame.logs(flat[:, columns])
-            amplitude = _held(logs.real, patterns[0], frame.null.amplitude, frame.live)
-            change[:, columns] = amplitude + 1j * _held(
-                logs.imag, patterns[1], frame.null.phase, frame.live
-            )
-        fixed[..., channels] *= np.exp(-change).reshape(*gains.shape[:2], -1)
+    for space in free_spaces(layout, beams, freqs, live):
+        where = slice(None), space.times, space.channels
+        fixed[where] *= np.exp(-space.excess(space.frame.logs(ratios[where])))
     return fixed
 
 
-def modelled(gains: ComplexArray, solved: BoolArray, redcal: ComplexArray) -> BoolArray:
-    """`solved`, less the snapshots that kept `redcal`'s gains: in those no pattern is free."""
-    return np.asarray(solved & (gains.astype(redcal.dtype) != redcal).any(axis=0))
-
-
-def _held(logs: FloatArray, patterns: FloatArray, null: FloatArray, live: BoolArray) -> FloatArray:
-    """The part of `logs` along `patterns` that stands out from the scatter in other directions.
-
-    That scatter is noise, true change or a wrong reference, of which the patterns have a share.
-    """
+def _basis(patterns: FloatArray, null: FloatArray, live: BoolArray) -> FloatArray:
     patterns = patterns / np.linalg.norm(patterns, axis=0) * live[:, None]
     basis, sizes, _ = np.linalg.svd(patterns - null @ (null.T @ patterns), full_matrices=False)
-    basis = basis[:, sizes > 0.1]
+    return basis[:, sizes > 0.1]
+
+
+def _excess(logs: FloatArray, basis: FloatArray, n_directions: int) -> FloatArray:
     along = basis.T @ logs
-    n_other = live.sum() - null.shape[1] - len(along)
+    n_other = n_directions - len(along)
     if not len(along) or n_other < 1:
         return np.zeros_like(logs)
     inside = (along**2).sum(axis=0)
@@ -82,11 +120,12 @@ class TimeMean:
         self._count = np.zeros(self._mean.shape, int)
         self._excess, self._solved = np.zeros_like(self._mean), np.zeros_like(self._count)
 
-    def add(self, gains: ComplexArray, solved: BoolArray, redcal: ComplexArray) -> None:
-        """Take in more times; all arrays are (n_antennas, n_times, n_freqs)."""
+    def add(self, found: GainSolution) -> None:
+        """Take in more times. Snapshots that kept redcal's gains have no free patterns."""
+        gains, solved, redcal = found.gains, found.solved, found.redcal
         self._excess += np.log(np.where(solved, gains / redcal, 1)).sum(axis=1, dtype=complex)
         self._solved += solved.sum(axis=1)
-        solved = modelled(gains, solved, redcal)
+        solved = solved & found.modelled
         for now, live in zip(gains.swapaxes(0, 1), solved.swapaxes(0, 1), strict=True):
             known = self._count > 0
             ratios = np.where(live, now / self._mean, 1)
@@ -121,45 +160,3 @@ def _local_lines(values: ComplexArray, known: BoolArray, freqs: FloatArray) -> C
         np.divide(s2 * t0 - s1 * t1, s0 * s2 - s1**2, out=t0, where=known[:, rows])
         smooth[:, rows] = t0 * known[:, rows]
     return smooth
-
-
-def smooth_reference(
-    gains: ComplexArray, solved: BoolArray, layout: Layout, freqs: FloatArray
-) -> tuple[ComplexArray, BoolArray]:
-    """At each time, a cable delay times a low polynomial through each antenna's log gain."""
-    reference, known = np.ones(gains.shape, complex), np.zeros(gains.shape, bool)
-    for t in range(gains.shape[1]):
-        channels = np.flatnonzero(solved[:, t].any(axis=0))
-        if len(channels) > 2:
-            smooth = _smooth(gains[:, t, channels], solved[:, t, channels], layout, freqs[channels])
-            reference[:, t, channels], known[:, t, channels] = smooth
-    return reference, known
-
-
-def _smooth(
-    gains: ComplexArray, solved: BoolArray, layout: Layout, freqs: FloatArray
-) -> tuple[ComplexArray, BoolArray]:
-    gains, gaps = np.where(solved, gains, 1), np.diff(freqs)
-    paired = solved[:, 1:] & solved[:, :-1] & (gaps <= 1.5 * np.median(gaps))
-    steps = aligned_logs(layout, gains[:, 1:] / gains[:, :-1], paired)
-    rates = np.ma.median(np.ma.array(steps.imag / gaps, mask=~paired), axis=1).filled(0)
-    # The anchor is the quietest of the fullest channels.
-    roughness = np.abs(steps - 1j * np.outer(rates, gaps) * paired).sum(axis=0)
-    middling = np.abs(np.arange(len(gaps)) / len(gaps) - 0.5) > 0.3
-    anchor = np.lexsort((roughness, middling, -paired.sum(axis=0)))[0]
-    reference = gains[:, anchor, None] * np.exp(1j * np.outer(rates, freqs - freqs[anchor]))
-    known = solved & solved[:, anchor, None]
-
-    width = freqs[-1] - freqs[0]
-    degree = min(1 + round(2 * width * SMOOTH_DELAY), len(freqs) // 3)
-    terms = legvander(2 * (freqs - freqs[0]) / width - 1, degree)
-    weights = np.ones(len(freqs))
-    for _ in range(3):
-        logs = aligned_logs(layout, gains / reference, known)
-        weighted = (known * weights)[:, None] * terms.T
-        fitted = np.linalg.pinv(weighted @ terms, hermitian=True) @ (weighted @ logs[..., None])
-        curves = fitted[..., 0] @ terms.T
-        reference = reference * np.exp(curves)
-        misfit = (np.abs(logs - curves) ** 2 * known).mean(axis=0)
-        weights = 1 / np.maximum(misfit, 3 * np.median(misfit) + 1e-30)
-    return reference, known

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hera_gencal.arrays import ComplexArray, FloatArray
+from hera_gencal.arrays import BoolArray, ComplexArray, FloatArray
 from hera_gencal.solver import kernels
 from hera_gencal.solver.block import Block, plain_wiring
 from hera_gencal.solver.lanes import unpack
@@ -31,13 +31,27 @@ def sample_dof(block: Block, state: State, beam_dof: float = 0.0) -> FloatArray:
     return free - shares * ratio(unknowns, shares.sum(axis=0))
 
 
-def reduced_chisq(block: Block, solved: Solved) -> tuple[FloatArray, FloatArray]:
-    """Chi-squared per degree of freedom of each lane, and of each antenna in it; 0 if none."""
+def gain_variance(block: Block, state: State) -> FloatArray:
+    """The variance of each antenna's log gain, (n_antennas, LANES), if the misfit is noise."""
+    power = kernels.squared(state.factor.spare_weights, state.vis - state.residual)
+    used = kernels.lane_dot(state.weights, state.factor.model_variance) + block.live.sum(axis=0)
+    count = np.count_nonzero(block.weights, axis=0)
+    noise = state.chisq / np.maximum(count - used, 0.1 * count + 1)
+    information = kernels.antenna_sums(state.wiring, power)
+    return noise * ratio(np.ones_like(information), information)
+
+
+def chisq_sums(block: Block, solved: Solved, counted: BoolArray | bool = True) -> FloatArray:
+    """Chi-squared and its degrees of freedom over each antenna's `counted` samples."""
     state = solved.descent.state
-    chisq = kernels.antenna_sums(state.wiring, kernels.squared(state.weights, state.residual))
-    dof = kernels.antenna_sums(state.wiring, sample_dof(block, state, solved.beam_dof))
-    chisq = chisq.astype(float) * solved.noise_scale
-    total = dof.sum(axis=0)
+    chisq = kernels.squared(state.weights, state.residual) * solved.noise_scale
+    parts = chisq, sample_dof(block, state, solved.beam_dof)
+    return np.array([kernels.antenna_sums(state.wiring, part * counted) for part in parts], float)
+
+
+def reduced_chisq(sums: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """From `chisq_sums`: the ratio in each lane, and for each antenna in it; 0 if there is none."""
+    (chisq, dof), total = sums, sums[1].sum(axis=0)
     return ratio(chisq.sum(axis=0), total * (total > MIN_DOF)), ratio(chisq, dof * (dof > MIN_DOF))
 
 

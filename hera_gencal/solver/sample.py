@@ -27,14 +27,15 @@ MIN_LEVERAGE_LEFT = 0.05
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """One block of the sample at `freq`. Lanes with one number in `kin` share a phase slope.
+    """One block of the sample at `freq`, and the index of each lane's time.
 
-    `trust` holds the robust factors for its weights, and `noise_scale` redcal's chi-squared per
-    degree of freedom with them.
+    Lanes with one number in `kin` share a phase slope. `trust` holds the robust factors for its
+    weights, and `noise_scale` redcal's chi-squared per degree of freedom with them.
     """
 
     block: Block
     freq: float
+    times: IntArray
     kin: IntArray
     redcal: Means
     trust: FloatArray
@@ -63,19 +64,22 @@ class Sample:
     def skies(self) -> IntArray:
         """Numbers the distinct skies, (n_parts, LANES), with -1 for an unused lane.
 
-        Two snapshots see one sky if the same groups are bright in both.
+        Two times see one sky if the same groups are bright in both. The channels of one time
+        always do: they show the same sources, however much their fringes differ.
         """
-        shape, skies = visibility_power(self.spectra, self.layout), []
-        founders = np.zeros((0, self.layout.n_groups))
+        shape = visibility_power(self.spectra, self.layout)
+        founders, skies = np.zeros((0, self.layout.n_groups)), {}
         for part in self.parts:
             sizes = np.abs(part.redcal.vis.T) / np.sqrt(shape)
             sizes -= sizes.mean(axis=1, keepdims=True)
-            for size, used in zip(sizes, part.block.used, strict=True):
-                size /= np.linalg.norm(size) + 1e-30
-                if used and not (founders @ size > SAME_SKY).any():
-                    founders = np.vstack([founders, size])
-                skies.append((founders @ size).argmax() if used else -1)
-        return np.reshape(skies, (-1, LANES))
+            sizes /= np.linalg.norm(sizes, axis=1, keepdims=True) + 1e-30
+            for size, time, used in zip(sizes, part.times, part.block.used, strict=True):
+                if used and time not in skies:
+                    if not (founders @ size > SAME_SKY).any():
+                        founders = np.vstack([founders, size])
+                    skies[time] = (founders @ size).argmax()
+        labels = [[skies.get(time, -1) for time in part.times] for part in self.parts]
+        return np.where([part.block.used for part in self.parts], labels, -1)
 
     @property
     def n_skies(self) -> int:
@@ -117,9 +121,8 @@ def prepare_sample(
         if not block.used.any():
             return None
         state = group_means(block, state.gains)
-        part = Part(
-            block, freq, np.resize(kin[times, channels], LANES), Means.of(state), np.ones(0), 1.0
-        )
+        lanes = np.resize(times, LANES), np.resize(kin[times, channels], LANES)
+        part = Part(block, freq, *lanes, Means.of(state), np.ones(0), 1.0)
         return part, standardised_chisq(block, state)
 
     def reweight(item: tuple[Part, FloatArray]) -> Part:

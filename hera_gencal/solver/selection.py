@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hera_gencal.arrays import ComplexArray, FloatArray, Snapshots
-from hera_gencal.beams import REDCAL, Band, PolarizationBeams, Trial
+from hera_gencal.beams import REDCAL, Band, PolarizationBeams, Trial, unconstrained_errors
+from hera_gencal.geometry.core import core_of
 from hera_gencal.geometry.groups import antennas_of
 from hera_gencal.geometry.layout import Layout
 from hera_gencal.models.base import BeamModel
@@ -68,9 +69,26 @@ def fit_beams(
     progress: Callable[[str], None] | None = None,
 ) -> PolarizationBeams:
     """Beams for all of `freqs`, from a `sample` of snapshots and rough gains for them."""
-    plain = PolarizationBeams.plain(layout, fiducial, freqs)
     if options.model == REDCAL:
-        return plain
+        return PolarizationBeams.plain(layout, fiducial, freqs)
+    core = core_of(layout)
+    if not core.is_whole:
+        start = np.broadcast_to(start, (layout.n_antennas, *sample.vis.shape[1:]))[core.antennas]
+        sample = Snapshots(sample.vis[core.baselines], sample.weights[core.baselines], sample.freqs)
+    beams = _fit_core(sample, start, core.layout, fiducial, freqs, options, progress)
+    return _with_outriggers(beams, layout)
+
+
+def _fit_core(
+    sample: Snapshots,
+    start: ComplexArray,
+    layout: Layout,
+    fiducial: Fiducial,
+    freqs: FloatArray,
+    options: FitOptions,
+    progress: Callable[[str], None] | None,
+) -> PolarizationBeams:
+    plain = PolarizationBeams.plain(layout, fiducial, freqs)
     edges = band_edges(freqs)
     options = replace(options, threads=useful_threads(layout, options.threads))
     prepared = prepare_sample(sample, start, layout, edges, options.threads)
@@ -206,6 +224,19 @@ class _Search:
         live = antennas_of(self.sample.layout, self.sample.usable)
         values, errors = read_out(fit, live, trusted=trusted)
         return replace(beams, readout=values, readout_errors=errors)
+
+
+def _with_outriggers(beams: PolarizationBeams, layout: Layout) -> PolarizationBeams:
+    """The core's beams for all antennas. The others get the mean beam and no read-out."""
+    rows, unknown = beams.rows(layout.antennas), unconstrained_errors(beams.fiducial)
+    return replace(
+        beams,
+        antennas=layout.antennas,
+        positions=layout.positions,
+        readout=beams.readout[rows] * (rows[:, None] >= 0),
+        readout_errors=np.vstack([beams.readout_errors, unknown])[rows],
+        fits={label: fit.for_antennas(rows) for label, fit in beams.fits.items()},
+    )
 
 
 def _useful(outcome: Outcome | None) -> Outcome | None:

@@ -60,7 +60,7 @@ def solve_with_beams(
     goal = ROUGH if slope_only else ENOUGH
     state = wiener_sky(block, view, point, sky_tolerance(block, goal))
     if slope_only and view.slope is None:
-        descent = Descent(state, block.used, np.zeros(len(block.used), int))
+        descent = Descent(state, block.used)
     else:
         descent = descend(block, view, state, goal, slope_only=slope_only)
     return Solved(descent, noise_scale, mean_design, fit.dof)

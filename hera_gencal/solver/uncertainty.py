@@ -30,7 +30,9 @@ def error_bars(
     parameters = system.solution.parameters
     squares = _spread(parameters - parameters.mean(axis=0))
     if mixtures.n_skies < MIN_SKIES:
-        return np.sqrt(variance + 2 * squares)
+        # The map may be mirrored, and a source at the beam's centre hides the pointing altogether.
+        typical = BeamPrior.typical(prior.model, parameters.shape[-1])
+        return np.sqrt(variance + 2 * np.maximum(squares, 0.3 / typical.precision))
     common = squares * ONE_SKY**2 / n_skies
     if len(mixtures.free):
         weights = np.random.default_rng(0).exponential(size=(N_RESAMPLES, mixtures.n_skies))

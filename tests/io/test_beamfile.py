@@ -12,7 +12,8 @@ from hera_gencal.io.beamfile import write_beams
 from hera_gencal.simulate.arrays import hexagon
 from hera_gencal.simulate.dishes import simulate_dishes
 from hera_gencal.simulate.observation import channels, night_times
-from hera_gencal.solver.gains import solve_gains, solve_sky
+from hera_gencal.solver.gains import solve_gains
+from hera_gencal.solver.sky import solve_sky
 
 # Written by format version 1 from `observation`. Never write it again: add a file for each version.
 STORED = Path(__file__).with_name("beams_v1.h5")

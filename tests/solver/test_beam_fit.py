@@ -17,10 +17,11 @@ from hera_gencal.simulate.paper import RADIUS, STRONG, WEAK, simulate_paper
 from hera_gencal.solver.alignment import aligned_logs
 from hera_gencal.solver.beam_fit import fit_model
 from hera_gencal.solver.cost import check_memory
-from hera_gencal.solver.gains import solve_gains, solve_sky
+from hera_gencal.solver.gains import solve_gains
 from hera_gencal.solver.gauge import TimeMean, fix_gauge
 from hera_gencal.solver.sample import prepare_sample
 from hera_gencal.solver.selection import FitOptions, fit_beams
+from hera_gencal.solver.sky import solve_sky
 from hera_gencal.solver.validation import hold_out
 
 DISC, PAPER_DISC = tapered_disc(14.0), tapered_disc(2 * RADIUS * HERA_PITCH)
@@ -113,7 +114,7 @@ def test_the_time_gauge_steadies_the_gains(dishes):
     sim, beams = dishes
     layout, start = sim.layout, np.ones_like(sim.truth.gains)
     ours, mean = solve_gains(sim.data, layout, start, beams), TimeMean(layout, sim.data.freqs)
-    mean.add(ours.gains, ours.solved, ours.redcal)
+    mean.add(ours)
     fixed = fix_gauge(ours.gains, ours.solved, *mean.reference(), layout, beams, sim.data.freqs)
     scatters = [
         aligned_logs(layout, gains / sim.truth.gains, ours.solved).std(axis=1).mean()
