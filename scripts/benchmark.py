@@ -23,8 +23,6 @@ HERA_CHANNEL_KHZ = 122.0703125
 SIZES: dict[str, tuple[Any, Any, str]] = {
     "antennas": ([37, 127, 350], [7, 19], "versus: sizes of hexagon, or 350 for HERA"),
     "channels": (384, 16, "versus: channels"),
-    "whole_up_to": (127, 7, "versus: on larger arrays, hera_cal gets part of the band"),
-    "widths": ([8, 56], [4, 8], "versus: the two numbers of channels that it then gets"),
     "pixel_effort": (0.25, 0.25, "the --effort of the pixel beams that are stored and reused"),
     "full": ([350, 1536], [19, 32], "memory: antennas and channels"),
     "base": ([127, 32], [19, 4], "scaling, parallel: antennas, and channels before the tenfold"),
@@ -32,7 +30,7 @@ SIZES: dict[str, tuple[Any, Any, str]] = {
     "side": (32, 6, "snapshot: antennas along the square"),
     "snr": (10.0, 10.0, "signal-to-noise of each visibility"),
     "threads": (1, 1, "versus, memory: threads, for both programs"),
-    "limit": (300.0, 300.0, "seconds after which a run is stopped, and reported as a bound"),
+    "limit": (2400.0, 300.0, "seconds after which a run is stopped, and reported as a bound"),
 }
 
 
@@ -183,8 +181,6 @@ def parse(words: Sequence[str] | None) -> argparse.Namespace:
             setattr(args, name, quick if args.quick else default)
     if unknown := set(args.sections) - set(SECTIONS):
         parser.error(f"no section {unknown.pop()!r}; there are {', '.join(SECTIONS)}")
-    if len(set(args.widths)) < 2:
-        parser.error("the two --widths must differ")
     return args
 
 

@@ -66,8 +66,9 @@ def execute(command: Sequence[object], threads: int, limit: float) -> Run:
         if child.returncode:
             last = "".join(err.read().strip().splitlines()[-1:])
             failure = BOUND if wall >= limit else f"exit {child.returncode}: {last}"
-        elif PROBES in command:
-            found = json.loads(out.read().splitlines()[-1])
+        if PROBES in command and failure in ("", BOUND):
+            lines = [line for line in out.read().splitlines() if line.startswith("{")]
+            found = json.loads(lines[-1]) if lines else {}
     cpu = usage.ru_utime + usage.ru_stime
     return Run(wall, cpu, usage.ru_maxrss * RSS_UNIT / 1e9, failure, found)
 

@@ -1,10 +1,11 @@
-"""The child processes of benchmark.py. Each prints one line of JSON.
+"""The child processes of benchmark.py. The last line of JSON that each prints counts.
 
 Usage: benchmark_probes.py NAME ARGUMENT...
 """
 
 import json
 import sys
+import threading
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -22,8 +23,15 @@ def bare(path: str, out: str) -> dict[str, float]:
     omnical, seconds = redcal.RedundantCalibrator.omnical, []
 
     def timed(*args: Any, **kwargs: Any) -> Any:
-        began = time.process_time()
+        began, done = time.process_time(), threading.Event()
+
+        def report() -> None:  # leaves a lower bound, should the process be stopped
+            while not done.wait(5):
+                print(json.dumps({"omnical": time.process_time() - began}), flush=True)
+
+        threading.Thread(target=report, daemon=True).start()
         result = omnical(*args, **kwargs)
+        done.set()
         seconds.append(time.process_time() - began)
         return result
 

@@ -35,8 +35,7 @@ def versus(bench: Bench) -> None:
     args, found = bench.args, {}
     for antennas in args.antennas:
         (path,) = bench.simulate(antennas, channels=args.channels)
-        whole = antennas <= args.whole_up_to
-        entries = _hera_cal(bench, path) if whole else _hera_cal_scaled(bench, antennas)
+        entries = _hera_cal(bench, path)
         if args.only_hera_cal:
             continue
         found[antennas] = entries = entries | _ours(bench, path)
@@ -46,8 +45,7 @@ def versus(bench: Bench) -> None:
             [_row(label, entry) for label, entry in entries.items()],
             f"Signal-to-noise {args.snr:g}; {args.threads} thread(s). The gain error is the rms of "
             "log(gain / truth) beyond redcal's degeneracies, and chi-squared is the median stored. "
-            + "A scaled row has the memory and quality of its narrow band. " * (not whole)
-            + _agreement(bench, antennas, whole),
+            + _agreement(bench, path),
         )
         bench.table(
             f"Times faster than hera_cal at {antennas} antennas",
@@ -103,14 +101,19 @@ def _ours(bench: Bench, path: Path) -> dict[str, Entry]:
 
 
 def _hera_cal(bench: Bench, path: Path) -> dict[str, Entry]:
-    script, bare = _script(bench, path), _bare(bench, path)
+    bare = _bare(bench, path)
+    if bare.run.wall > bench.args.limit / 2:
+        note = "not run: it makes the bare call, and more"
+        script = Entry(Run(bare.run.wall, bare.run.cpu, 0, BOUND), note=note)
+    else:
+        script = _script(bench, path)
     return {SCRIPT: script, BARE: bare, OMNICAL: _part(bare.run, "omnical")}
 
 
-def _script(bench: Bench, path: Path, *flags: object) -> Entry:
+def _script(bench: Bench, path: Path) -> Entry:
     threads, out = bench.args.threads, bench.folder / "hera_cal"
     out.mkdir(exist_ok=True)
-    command = BIN / "redcal_run.py", path, "--outdir", out, "--clobber", *flags
+    command = BIN / "redcal_run.py", path, "--outdir", out, "--clobber"
     run = bench.measure(f"hera_cal script {path.stem} threads={threads}", *command, threads=threads)
     return Entry(run, _quality(bench, run, path, out / f"{path.stem}.omni.calfits"))
 
@@ -122,44 +125,13 @@ def _bare(bench: Bench, path: Path) -> Entry:
     return Entry(run, _quality(bench, run, path, gains))
 
 
-def _hera_cal_scaled(bench: Bench, antennas: int) -> dict[str, Entry]:
-    """Times on the line through two narrow bands, so that the fixed cost is counted only once.
-
-    The script makes the bare call and more, so a lower bound on its time is one pass over the
-    narrower band, plus what the other channels cost the bare call.
-    """
-    (few, more), channels = sorted(bench.args.widths), bench.args.channels
-    paths = [bench.simulate(antennas, channels=width)[0] for width in (few, more)]
-    script = _script(bench, paths[0], "--max_rerun", 1)
-    narrow, wide = (_bare(bench, path) for path in paths)
-
-    def extended(run: Run, width: int, a: Run, b: Run) -> Run:
-        failure = a.failure or b.failure
-        reach = 0 if failure else (channels - width) / (more - few)
-        wall, cpu = (reach * max(step, 0) for step in (b.wall - a.wall, b.cpu - a.cpu))
-        return Run(run.wall + wall, run.cpu + cpu, run.memory, run.failure or failure)
-
-    def scaled(narrow: Entry, wide: Entry) -> Entry:
-        a, b = narrow.run, wide.run
-        note = f"scaled from {cell(a.cpu)} and {cell(b.cpu)} CPU s at {few} and {more} channels"
-        return Entry(extended(b, more, a, b), wide.quality, note)
-
-    bound = extended(script.run, few, narrow.run, wide.run)
-    note = f"{cell(script.run.cpu)} CPU s at {few} channels, plus the bare call's cost of the rest"
-    return {
-        SCRIPT: Entry(replace(bound, failure=bound.failure or BOUND), script.quality, note),
-        BARE: scaled(narrow, wide),
-        OMNICAL: scaled(_part(narrow.run, "omnical"), _part(wide.run, "omnical")),
-    }
-
-
-def _agreement(bench: Bench, antennas: int, whole: bool) -> str:
+def _agreement(bench: Bench, path: Path) -> str:
     """How far apart the two redcal solutions are: the check that both converge alike."""
-    channels = bench.args.channels if whole else min(bench.args.widths)
-    (path,) = bench.simulate(antennas, channels=channels)
+    if _bare(bench, path).run.failure:
+        return ""
     flags = "--model", "redcal", "--max_rerun", 1  # like the bare call, it drops no outlier
     run, out = bench.ours("redcal one pass", [path], *flags, threads=bench.args.threads)
-    if run.failure or _bare(bench, path).run.failure:
+    if run.failure:
         return ""
     gains = out / f"{path.stem}.gen.calfits", path.with_suffix(".bare.npz")
     found = bench.probe(
@@ -175,8 +147,7 @@ def _quality(bench: Bench, run: Run, path: Path, gains: Path) -> dict[str, Any]:
 
 def _part(run: Run, key: str) -> Entry:
     """The CPU time that a probe measured within its process."""
-    failure = run.failure and f"its process: {run.failure}"
-    return Entry(Run(0, run.found.get(key, 0), 0, failure))
+    return Entry(Run(0, run.found.get(key, 0), 0, run.failure))
 
 
 def _row(label: str, entry: Entry) -> list[object]:
