@@ -3,6 +3,7 @@
 import argparse
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from importlib.util import find_spec
 from itertools import product
 from pathlib import Path
@@ -10,7 +11,8 @@ from pathlib import Path
 import numpy as np
 from accuracy_tools import main, print_header, print_row, run
 
-from hera_gencal.geometry.redundancy import count_unknowns
+from hera_gencal.arrays import FloatArray
+from hera_gencal.beams import Band, PolarizationBeams
 from hera_gencal.models.catalogue import build_model
 from hera_gencal.models.fiducial import tapered_disc
 from hera_gencal.models.fit import BeamFit
@@ -19,13 +21,15 @@ from hera_gencal.simulate.dishes import PERFECT_DISHES, simulate_dishes
 from hera_gencal.simulate.observation import Simulation, channels, night_times
 from hera_gencal.simulate.paper import RADIUS, STRONG, WEAK, simulate_paper
 from hera_gencal.solver.beam_fit import fit_model
+from hera_gencal.solver.gains import solve_gains
 from hera_gencal.solver.paper import PaperSolution, solve_paper
 from hera_gencal.solver.sample import prepare_sample
+from hera_gencal.solver.sky import solve_sky
 
 SNRS = (1.0, 3.0, 10.0, 100.0, 1000.0)
 ERRORS = {"weak": WEAK, "strong": STRONG}
 PAPER_DIAMETER = 2 * RADIUS * HERA_PITCH
-N_SNAPSHOTS = 4
+GOOD_CHISQ = 1.1
 REAL_FILE = "zen.2457999.76839.xx.HH.uvA"
 REAL_DEAD = (51, 55, 69, 70, 85)
 
@@ -46,101 +50,90 @@ def true_sigma(sim: Simulation) -> float:
     return float(np.sqrt(np.var(beams, axis=0).mean()))
 
 
-def _paper_data(snr: float, error: float, seed: int) -> Simulation:
-    times, freqs = night_times(N_SNAPSHOTS), channels(1)
+def _paper_data(snr: float, error: float, seed: int, n_snapshots: int) -> Simulation:
+    times, freqs = night_times(n_snapshots), channels(1)
     return simulate_paper(square(12), times, freqs, snr=snr, error=error, seed=seed)
+
+
+def timed_fit(sim: Simulation) -> tuple[BeamFit, float]:
+    """The default solver's fit, and its CPU seconds until chi-squared was good."""
+    began, seconds = time.process_time(), [np.inf]
+
+    def watch(chisq: float) -> None:
+        if chisq < GOOD_CHISQ:
+            seconds.append(time.process_time() - began)
+
+    return fit_pixels(sim, watch), min(seconds)
+
+
+def effective_dof(sim: Simulation, fit: BeamFit) -> float:
+    """The degrees of freedom that `fit` leaves, by which both solvers are judged."""
+    plain = PolarizationBeams.plain(sim.layout, fit.model.fiducial, sim.data.freqs)
+    beams = replace(plain, bands=(Band(0, np.inf, "pixel", 1),), fits={fit.model.label: fit})
+    found = solve_gains(sim.data, sim.layout, np.ones_like(sim.truth.gains), beams)
+    sky = solve_sky(sim.data, sim.layout, found.gains, beams, found, with_model=True)
+    chisq = np.sum(sim.data.weights * np.abs(sim.data.vis - sky.model) ** 2, axis=0)
+    return float(np.sum(chisq / sky.chisq))
 
 
 class _Stop(Exception):
     pass
 
 
-def our_seconds(sim: Simulation) -> float:
-    """The default solver's CPU seconds to a chi-squared of 1.1."""
+def paper_seconds(sim: Simulation, dof: float, limit: float) -> float:
+    """The paper's solver's CPU seconds until chi-squared is good; infinite if over `limit`."""
+    assert sim.truth.pixels is not None
     began = time.process_time()
 
-    def watch(chisq: float) -> None:
-        if chisq < 1.1:
-            raise _Stop
-
-    try:
-        fit_pixels(sim, watch)
-    except _Stop:
-        return time.process_time() - began
-    return np.inf
-
-
-def paper_seconds(sim: Simulation, limit: float) -> float:
-    """The paper's solver's CPU seconds to a chi-squared of 1.1; infinite if over `limit`."""
-    assert sim.truth.pixels is not None
-    counts, began = count_unknowns(sim.layout, 1), time.process_time()
-    dof = (
-        sim.data.vis.size
-        - N_SNAPSHOTS * (counts.uv_cells + sim.layout.n_antennas)
-        - counts.beam_pixels
-    )
-
     def watch(fit: PaperSolution) -> None:
-        spent = time.process_time() - began
-        if fit.chisq / dof < 1.1 or spent > limit:
-            raise _Stop(spent if fit.chisq / dof < 1.1 else np.inf)
+        spent, is_good = time.process_time() - began, fit.chisq < GOOD_CHISQ * dof
+        if is_good or spent > limit:
+            raise _Stop(spent if is_good else np.inf)
 
-    start, fiducial = np.ones_like(sim.truth.gains), sim.truth.pixels.fiducial
+    problem = sim.data, sim.layout, np.ones_like(sim.truth.gains), 1, sim.truth.pixels.fiducial
     try:
-        solve_paper(
-            sim.data,
-            sim.layout,
-            start,
-            1,
-            fiducial,
-            max_iterations=999,
-            tolerance=0,
-            callback=watch,
-        )
+        solve_paper(*problem, max_iterations=999, tolerance=0, callback=watch)
     except _Stop as stop:
         return float(stop.args[0])
     return np.inf
 
 
 def convergence(args: argparse.Namespace) -> None:
-    """Chi-squared per degree of freedom and sigma_B, on 12 x 12 antennas with M = 1 data."""
+    """Chi-squared, sigma_B and the race with the paper's solver, on 12 x 12 antennas at M = 1.
+
+    The paper's solver is stopped at ten times our time, and has then lost by 10 or more.
+    """
+    fit_pixels(_paper_data(10.0, WEAK, 0, 1))  # loads the kernels
     print_header(
-        "errors", "S/N", "chi-squared / dof", "within 10%", "converged", "sigma_B / truth",
-        "interval covers",
+        "errors", "S/N", "chi-squared / dof", "converged", "sigma_B / truth", "interval covers",
+        "our median s", "ten times faster", "least ratio",
     )  # fmt: skip
     for (name, error), snr in product(ERRORS.items(), args.snr or SNRS):
         rows = []
         for seed in args.seeds:
-            sim = _paper_data(snr, error, seed)
-            fit, truth = fit_pixels(sim), true_sigma(sim)
+            sim = _paper_data(snr, error, seed, args.snapshots)
+            (fit, ours), truth = timed_fit(sim), true_sigma(sim)
+            ratio = np.nan
+            if np.isfinite(ours) and seed < args.seeds[0] + args.races:
+                ratio = paper_seconds(sim, effective_dof(sim, fit), 10 * ours) / ours
             low, high = map(fit.coefficient_width, fit.sigma_interval)
-            rows.append([fit.chisq, fit.converged, fit.sigma_b / truth, low <= truth <= high])
-        chisq, converged, sigma, covers = np.transpose(rows)
-        counts = [f"{int(sum(x))}/{len(rows)}" for x in (abs(chisq - 1) < 0.1, converged, covers)]
-        spans = [f"{min(x):.2f} to {max(x):.2f}" for x in (chisq, sigma)]
-        print_row(name, f"{snr:g}", spans[0], *counts[:2], spans[1], counts[2])
-
-
-def race(args: argparse.Namespace) -> None:
-    """CPU time to a chi-squared per degree of freedom of 1.1. The paper's solver is stopped at
-    ten times ours, so that a ratio of 10 is a lower bound."""
-    fit_pixels(_paper_data(100.0, WEAK, 0))  # loads the kernels
-    print_header(
-        "errors", "S/N", "ours, median s", "paper's got there", "its median s", "least ratio"
-    )
-    for (name, error), snr in product(ERRORS.items(), args.snr or SNRS):
-        rows = []
-        for seed in args.seeds:
-            sim = _paper_data(snr, error, seed)
-            ours = our_seconds(sim)
-            rows.append([ours, paper_seconds(sim, 10 * ours)])
-        mine, theirs = np.transpose(rows)
-        done = np.isfinite(theirs)
-        median = float(np.median(theirs[done])) if done.any() else ""
-        least = float(np.minimum(theirs / mine, 10).min())
+            covers = low <= truth <= high
+            rows.append([fit.chisq, fit.converged, fit.sigma_b / truth, covers, ours, ratio])
+        chisq, converged, sigma, covered, seconds, ratios = np.transpose(rows)
+        ratios = ratios[~np.isnan(ratios)]
+        least = float(ratios.min(initial=np.inf))
         print_row(
-            name, f"{snr:g}", float(np.median(mine)), f"{done.sum()}/{len(done)}", median, least
-        )
+            name, f"{snr:g}", _span(chisq), _count(converged), _span(sigma), _count(covered),
+            float(np.median(seconds)), _count(ratios >= 10), least if least < np.inf else "",
+        )  # fmt: skip
+
+
+def _span(values: FloatArray) -> str:
+    return f"{min(values):.2f} to {max(values):.2f}"
+
+
+def _count(marks: FloatArray) -> str:
+    return f"{int(marks.sum())}/{len(marks)}"
 
 
 def redundant(args: argparse.Namespace) -> None:
@@ -205,4 +198,4 @@ def real(args: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, [convergence, race, redundant, held_out, ceiling, real], seeds=10)
+    main(__doc__, [convergence, redundant, held_out, ceiling, real], seeds=10)

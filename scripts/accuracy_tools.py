@@ -98,6 +98,8 @@ def main(
     parser.add_argument("--seeds", type=int, default=seeds, help="how many seeds to run")
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--snr", type=float, nargs="+", help="only these rows of a table by S/N")
+    parser.add_argument("--snapshots", type=int, default=16, help="convergence: how many")
+    parser.add_argument("--races", type=int, default=10, help="convergence: seeds that race")
     parser.add_argument("--cache", help="a folder in which to keep matvis's visibilities")
     args = parser.parse_args()
     if unknown := set(args.sections) - set(names):

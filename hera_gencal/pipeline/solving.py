@@ -37,6 +37,7 @@ class Solution(NamedTuple):
     redcal: ComplexArray
     modelled: BoolArray
     variance: FloatArray
+    slope: FloatArray
     antenna_chisq: FloatArray
     chisq: FloatArray
     held_out: FloatArray

@@ -6,8 +6,8 @@ with the parameters of its first and of its second antenna.
 
 import numpy as np
 
-from hera_gencal.arrays import FloatArray
-from hera_gencal.solver.kernels import Wiring
+from hera_gencal.arrays import ComplexArray, FloatArray
+from hera_gencal.solver.kernels import Wiring, read_slots
 from hera_gencal.solver.lanes import (
     LANES,
     accumulate,
@@ -24,6 +24,20 @@ from hera_gencal.solver.lanes import (
     store,
     stream,
 )
+from hera_gencal.solver.products import row_product
+
+
+@kernel
+def predict_column(
+    wiring: Wiring, design: ComplexArray, sky: FloatArray, jacobian: FloatArray, column: int
+) -> None:
+    """Write D U to one of the 2 P columns of `jacobian`."""
+    entries, size = design.ravel(), design.shape[1]
+    slots, n_columns = np.empty((size, 2, LANES), sky.dtype), 2 * jacobian.shape[2]
+    for group in range(len(wiring.cells)):
+        read_slots(wiring.cells, wiring.signs, group, sky, slots)
+        for b in range(wiring.group_start[group], wiring.group_start[group + 1]):
+            cstore(jacobian, b * n_columns + column, row_product(entries, b * size, size, slots, 0))
 
 
 @kernel

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy.special import logsumexp
 
 from hera_gencal.arrays import FloatArray, IntArray
@@ -83,10 +82,11 @@ class BeamPrior:
         for (k, term), scale in np.ndenumerate(typical):
             known, found = (x[:, self.classes == k, term].ravel() for x in (information, score))
             widths = WIDTH_GRID * scale
-            quantiles[1, k, term] = _posterior(known, found, widths, 0.5)[0]
-            quantiles[2, k, term] = _posterior(known, found * SHRINKAGE, widths, 0.95)[0]
+            fit, volume = _log_likelihood(known, found, widths)
+            quantiles[1, k, term] = _posterior(fit - volume, widths, 0.5)[0]
+            quantiles[2, k, term] = _posterior(fit * SHRINKAGE**2 - volume, widths, 0.95)[0]
             # Gauss-Newton can miss half of a score's variance, so a detection must survive that.
-            quantiles[0, k, term], factor = _posterior(known, found / np.sqrt(2), widths, 0.05)
+            quantiles[0, k, term], factor = _posterior(fit / 2 - volume, widths, 0.05)
             evidence += factor
         wanted = np.clip(np.log(quantiles[1] / self.sigma), -MAX_UPDATE, MAX_UPDATE)
         # Weak information changes with the beams themselves, which can make the widths swing.
@@ -96,15 +96,19 @@ class BeamPrior:
         return BeamPrior(self.model, sigma, interval, float(evidence), pace, wanted, self.free_mean)
 
 
-def _posterior(
-    information: FloatArray, scores: FloatArray, widths: FloatArray, levels: ArrayLike
-) -> tuple[FloatArray, float]:
-    """A width's quantiles at `levels`, and the log Bayes factor against a width of 0."""
-    spread = information * widths[:, None] ** 2
-    logs = 0.5 * (scores**2 * widths[:, None] ** 2 / (1 + spread) - np.log1p(spread)).sum(axis=1)
+def _log_likelihood(
+    information: FloatArray, scores: FloatArray, widths: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """What each width gains in fit, and what it loses in volume, against a width of 0."""
+    spread = 1 + np.outer(widths**2, information)
+    return 0.5 * widths**2 * (1 / spread @ scores**2), 0.5 * np.log(spread).sum(axis=1)
+
+
+def _posterior(logs: FloatArray, widths: FloatArray, level: float) -> tuple[float, float]:
+    """A width's quantile at `level`, and the log Bayes factor against a width of 0."""
     mass = np.cumsum(np.exp(logs - logs.max()) * WIDTH_PRIOR)
     factor = float(logsumexp(logs) - np.log(len(logs)))
-    return np.interp(np.asarray(levels, float), mass / mass[-1], widths), factor
+    return float(np.interp(level, mass / mass[-1], widths)), factor
 
 
 def _term_scales(n_terms: int) -> FloatArray:

@@ -11,7 +11,12 @@ import numpy as np
 
 from hera_gencal.arrays import ComplexArray, FloatArray
 from hera_gencal.solver import kernels
-from hera_gencal.solver.beam_kernels import add_beam_change, antenna_curvature, beam_pull
+from hera_gencal.solver.beam_kernels import (
+    add_beam_change,
+    antenna_curvature,
+    beam_pull,
+    predict_column,
+)
 from hera_gencal.solver.beam_prior import BeamPrior
 from hera_gencal.solver.gain_step import Linearised, stepped
 from hera_gencal.solver.lanes import LANES
@@ -208,36 +213,28 @@ class JointSystem:
         optics, dtype, size = problem.optics, problem.blocks[0].dtype, parameters.shape[1]
         jacobians = [np.empty((len(wiring.ant1), 2, size, 2, LANES), dtype) for _ in self._indices]
 
-        def prepare(freq: float) -> tuple[list[int], ComplexArray, ComplexArray, ComplexArray]:
-            members = problem.members(freq)
+        def prepare(freq: float) -> tuple[ComplexArray, ComplexArray, FloatArray]:
+            members, terms = problem.members(freq), problem.terms(freq)
             factor = self.solution.views[members[0]].factor
             n_lanes = sum(int(problem.blocks[k].used.sum()) for k in members)
             spread = factor.design_gradient * (factor.weights[:, :1] * n_lanes)
-            here = parameters @ problem.terms(freq)
-            model = optics.model
-            return members, spread, model.coefficients(here, freq), model.jacobian(here, freq)
+            coefficients = optics.model.coefficients(parameters @ terms, freq)
+            slopes = optics.model.jacobian(parameters @ terms, freq)
+            pulls = optics.design_pulls(coefficients, spread, freq)
+            return coefficients, slopes, np.einsum("pna,na,t->npt", slopes, pulls, terms).real
 
-        nodes = dict(
-            zip(problem.nodes, thread_map(prepare, problem.nodes, problem.threads), strict=True)
-        )
+        prepared = thread_map(prepare, problem.nodes, problem.threads)
 
-        def column(item: tuple[float, int]) -> FloatArray:
-            freq, p = item
-            members, spread, coefficients, slopes = nodes[freq]
-            total = np.zeros(len(parameters))
-            sides = (slopes[p], coefficients, wiring.ant1), (coefficients, slopes[p], wiring.ant2)
-            for side, (left, right, antennas) in enumerate(sides):
-                design = optics.design(left, right, freq, dtype)
-                for k in members:
+        def fill(item: tuple[int, int]) -> None:
+            freq, (coefficients, slopes, _), p = problem.nodes[item[0]], prepared[item[0]], item[1]
+            for side, pair in enumerate(((slopes[p], coefficients), (coefficients, slopes[p]))):
+                design = optics.design(*pair, freq, dtype)
+                for k in problem.members(freq):
                     sky = self.solution.states[k].sky
-                    jacobians[k][:, side, p] = kernels.predict(wiring, design, sky)
-                slope = np.einsum("br,br->b", design, spread).real
-                total += np.bincount(antennas, slope, len(total))
-            return np.outer(total, problem.terms(freq))
+                    predict_column(wiring, design, sky, jacobians[k], side * size + p)
 
-        columns = thread_map(column, product(problem.nodes, range(size)), problem.threads)
-        slopes = np.reshape(columns, (len(nodes), size, len(parameters), -1)).sum(axis=0)
-        return jacobians, slopes.swapaxes(0, 1)
+        thread_map(fill, product(range(len(prepared)), range(size)), problem.threads)
+        return jacobians, np.sum([slope for _, _, slope in prepared], axis=0)
 
     def _sum_block(self, k: int) -> tuple[FloatArray, ...]:
         linear, jacobian, wiring = self.linear[k], self.jacobians[k], self._wiring

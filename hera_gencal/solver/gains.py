@@ -25,9 +25,9 @@ class GainSolution(NamedTuple):
     """`gains` and `solved` are (n_antennas, n_times, n_freqs); unsolved gains are 1.
 
     `redcal` holds the gains that identical beams would give. `modelled` and `converged` are
-    (n_times, n_freqs); a snapshot that is not `modelled` has kept redcal's gains, as
-    outriggers always do. `variance` is
-    that of each modelled log gain, and otherwise 0.
+    (n_times, n_freqs); a snapshot that is not `modelled` has kept redcal's gains, as outriggers
+    always do. `variance` is that of each modelled log gain, and otherwise 0. `slope`,
+    (2, n_times, n_freqs), is the phase slope that the beams need and the gains leave out.
     """
 
     gains: ComplexArray
@@ -36,6 +36,7 @@ class GainSolution(NamedTuple):
     redcal: ComplexArray
     modelled: BoolArray
     variance: FloatArray
+    slope: FloatArray
 
     @staticmethod
     def unsolved(shape: tuple[int, ...], dtype: Any) -> "GainSolution":
@@ -47,6 +48,7 @@ class GainSolution(NamedTuple):
             redcal=np.ones(shape, np.complex64),
             modelled=np.zeros(shape[1:], bool),
             variance=np.zeros(shape, np.float32),
+            slope=np.zeros((2, *shape[1:])),
         )
 
 
@@ -81,6 +83,7 @@ def solve_gains(
             change[core.antennas] = np.where(kept, moves, 1)
             done = np.where(kept, found.descent.converged, done)
             out.modelled[time, channels] = kept[:n]
+            out.slope[:, time, channels] = np.where(kept, state.slope, 0)[:, :n]
             variance = np.where(kept, gain_variance(inner, state), 0)
             out.variance[core.antennas, time, channels] = variance[:, :n]
         good = block.live & np.isfinite(plain).all(axis=0)

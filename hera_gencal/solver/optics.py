@@ -32,6 +32,7 @@ class Optics:
         self.wiring = wire(layout, self.cells.cells, self.cells.conjugate)
         self.spectrum = np.empty(self.cells.n_cells, int)
         self.spectrum[self.cells.cells] = model.slot_classes
+        self._pairs = layout.ant2 * layout.n_antennas + layout.ant1
         self.radius = np.hypot(*self.cells.uv.T)
         self.slope = None
         if self.cells.n_shared and model.lattice is not None:
@@ -48,9 +49,22 @@ class Optics:
     ) -> ComplexArray:
         """sum_ab left[i, a] conj(right[j, b]) T[a, b, r] for each baseline ij and slot r."""
         kind = np.result_type(dtype, np.complex64)
-        halves = np.tensordot(left.astype(kind), self.model.tensor(freq).astype(kind), 1)
-        pairs = (right.conj().astype(kind) @ halves).reshape(len(left) * len(right), -1)
-        return pairs.take(self.layout.ant1 * len(right) + self.layout.ant2, axis=0)
+        halves = np.tensordot(self.model.tensor(freq).astype(kind), left.astype(kind), (0, 1))
+        pairs = right.conj().astype(kind) @ halves.mT.reshape(len(halves), -1)
+        return pairs.reshape(len(left) * len(right), -1).take(self._pairs, axis=0)
+
+    def design_pulls(
+        self, coefficients: ComplexArray, slope: ComplexArray, freq: float
+    ) -> ComplexArray:
+        """G, (n_antennas, K), such that a change dc of the `coefficients` changes
+        Re sum(design * `slope`) by Re sum(dc * G)."""
+        n, tensor = len(coefficients), self.model.tensor(freq)
+        pairs, values = np.zeros((n * n, slope.shape[1]), slope.dtype), coefficients.T
+        pairs[self._pairs] = slope
+        pairs, values = pairs.reshape(n, n, -1), values.astype(slope.dtype)
+        first = (values.conj() @ pairs.reshape(n, -1)).reshape(len(values), n, -1)
+        second = np.tensordot(values @ pairs, tensor, ((1, 2), (0, 2)))
+        return np.tensordot(first, tensor, ((0, 2), (1, 2))) + second.conj()
 
     def design_of(self, parameters: FloatArray, freq: float, dtype: Any) -> ComplexArray:
         """The design of the beams `parameters`, (n_antennas, P), at one frequency."""

@@ -50,7 +50,7 @@ def solve_sky(
     """The sky and the quality of the fit.
 
     `found` is the solution that `gains` came from. It says which snapshots `beams` serve, and
-    gives redcal's gains, by which the outriggers' baselines are fitted.
+    gives their phase slopes, and redcal's gains, by which the outriggers' baselines are fitted.
     """
     grid, real, core = data.vis.shape[1:], data.vis.real.dtype, core_of(layout)
     out = SkySolution(
@@ -82,31 +82,24 @@ def solve_sky(
         n, inner = channels.stop - channels.start, block if fit is None else block.within(core)
         beamed = inner.used & (fit is not None)
         beamed[:n] &= modelled[time, channels]
-        sums, start = np.zeros((2, *block.live.shape)), np.ones(block.live.shape, complex)
+        sums, start, slope = np.zeros((2, *block.live.shape)), np.ones_like(block.base), None
+        if found is not None:
+            redcal = found.redcal[:, time, channels] / block.base[:, :n]
+            start[:, :n] = np.where(beamed[:n], redcal, 1)
+            slope = np.pad(found.slope[:, time, channels], ((0, 0), (0, len(beamed) - n)))
         if len(lanes := np.flatnonzero(block.used & ~(beamed & core.is_whole))):
-            if found is not None:
-                np.divide(
-                    found.redcal[:, time, channels],
-                    block.base[:, :n],
-                    start[:, :n],
-                    where=beamed[:n],
-                )
             plain = Solved(Descent(group_means(block, pack(start, real)), block.used))
             sums += chisq_sums(block, plain, ~(core.baselines[:, None] & beamed))
             write(block, plain, None, lanes, (time, channels.start + lanes))
         if fit is not None and len(lanes := np.flatnonzero(beamed)):
-            means, freq = (
-                Means.of(group_means(inner, inner.unit_gains())),
-                data.freqs[channels].mean(),
-            )
-            solved = solve_with_beams(inner, means, fit, float(freq), slope_only=True)
+            means = Means.of(group_means(inner, inner.unit_gains()))
+            freq = float(data.freqs[channels].mean())
+            solved = solve_with_beams(inner, means, fit, freq, slope_only=True, slope=slope)
             sums[:, core.antennas] += np.where(beamed, chisq_sums(inner, solved), 0)
             write(inner, solved, core, lanes, (time, channels.start + lanes))
         total, by_antenna = reduced_chisq(sums)
-        out.chisq[time, channels], out.antenna_chisq[:, time, channels] = (
-            total[:n],
-            by_antenna[:, :n],
-        )
+        out.chisq[time, channels] = total[:n]
+        out.antenna_chisq[:, time, channels] = by_antenna[:, :n]
 
     each_block(solve, data, layout, gains, beams, threads)
     return out

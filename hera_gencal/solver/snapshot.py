@@ -4,13 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hera_gencal.arrays import BoolArray, ComplexArray
+from hera_gencal.arrays import BoolArray, ComplexArray, FloatArray
 from hera_gencal.models.fit import BeamFit
 from hera_gencal.solver.block import Block
 from hera_gencal.solver.descent import ENOUGH, ROUGH, Descent, descend, sky_tolerance
 from hera_gencal.solver.lanes import LANES
 from hera_gencal.solver.optics import common_weights, optics_of
-from hera_gencal.solver.sky_step import State, wiener_sky
+from hera_gencal.solver.sky_step import Point, State, wiener_sky
 from hera_gencal.solver.spectra import Means, visibility_power
 
 UNEXPECTED = 3.0  # chi-squared per sample, over the fit's own
@@ -40,9 +40,18 @@ class Solved:
 
 
 def solve_with_beams(
-    block: Block, redcal: Means, fit: BeamFit, freq: float, *, slope_only: bool = False
+    block: Block,
+    redcal: Means,
+    fit: BeamFit,
+    freq: float,
+    *,
+    slope_only: bool = False,
+    slope: FloatArray | None = None,
 ) -> Solved:
-    """Solve gains and sky from redcal's state, or with `slope_only` keep redcal's gains."""
+    """Solve gains and sky from redcal's state, or with `slope_only` keep redcal's gains.
+
+    The phase slopes start from `slope`, or else from those that centre each sky.
+    """
     optics, parameters, noise_scale = (
         optics_of(fit.model, block.layout),
         fit.at(freq),
@@ -53,7 +62,10 @@ def solve_with_beams(
     power = optics.cell_power(fit.spectra)
     group_power = visibility_power(fit.spectra, block.layout)
     level = redcal.level(group_power)
-    point = optics.first_points([redcal], [level * group_power], [np.arange(LANES)])[0]
+    if slope is None:
+        point = optics.first_points([redcal], [level * group_power], [np.arange(LANES)])[0]
+    else:
+        point = Point(redcal.gains, slope)
 
     block = replace(block, weights=block.weights * block.dtype.type(1 / noise_scale))
     view = optics.view(design, common_weights(block, point.gains), level * power)

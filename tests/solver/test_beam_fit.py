@@ -12,6 +12,7 @@ from hera_gencal.models.catalogue import build_model
 from hera_gencal.models.fiducial import tapered_disc
 from hera_gencal.simulate.arrays import HERA_PITCH, hera, hexagon, square
 from hera_gencal.simulate.dishes import PERFECT_DISHES, simulate_dishes
+from hera_gencal.simulate.gains import GainErrors
 from hera_gencal.simulate.observation import channels, night_times
 from hera_gencal.simulate.paper import RADIUS, STRONG, WEAK, simulate_paper
 from hera_gencal.solver.alignment import aligned_logs
@@ -22,6 +23,7 @@ from hera_gencal.solver.gauge import TimeMean, fix_gauge
 from hera_gencal.solver.sample import prepare_sample
 from hera_gencal.solver.selection import FitOptions, fit_beams
 from hera_gencal.solver.sky import solve_sky
+from hera_gencal.solver.smoothing import smooth_gains
 from hera_gencal.solver.validation import hold_out
 
 DISC, PAPER_DISC = tapered_disc(14.0), tapered_disc(2 * RADIUS * HERA_PITCH)
@@ -62,8 +64,8 @@ def test_noiseless_pixel_data_are_fitted_to_rounding(layout):
     sim = simulate_paper(layout, night_times(4), channels(1), snr=np.inf, error=0.03)
     plain = PolarizationBeams.plain(layout, PAPER_DISC, sim.data.freqs)
     beams = replace(plain, bands=(Band(0, 1e9, "pixel", 1),), fits={"pixel M=1": fit_pixels(sim)})
-    gains = solve_gains(sim.data, layout, np.ones_like(sim.truth.gains), beams).gains
-    model = solve_sky(sim.data, layout, gains, beams, with_model=True).model
+    found = solve_gains(sim.data, layout, np.ones_like(sim.truth.gains), beams)
+    model = solve_sky(sim.data, layout, found.gains, beams, found, with_model=True).model
     assert np.linalg.norm(model - sim.data.vis) < 2e-6 * np.linalg.norm(sim.data.vis)
 
 
@@ -123,6 +125,19 @@ def test_the_time_gauge_steadies_the_gains(dishes):
     assert scatters[0] < scatters[1] / 8
 
 
+@pytest.mark.parametrize("reflection", [0, 0.02])
+def test_the_frequency_gauge_drops_noise_and_keeps_reflections(dishes, reflection):
+    layout, beams, freqs = dishes[0].layout, dishes[1], channels(48, spacing=150e3)
+    gains = GainErrors(reflection=reflection)
+    sim = simulate_dishes(layout, night_times(1), freqs, gains=gains, n_sources=6000, seed=11)
+    found = solve_gains(sim.data, layout, np.ones_like(sim.truth.gains), beams)
+    roughness = [
+        np.diff(aligned_logs(layout, each / sim.truth.gains, found.solved)).std()
+        for each in (smooth_gains(found, layout, beams, freqs), found.redcal)
+    ]
+    assert roughness[0] < roughness[1] / 2
+
+
 def test_gains_keep_the_seeds_phase_slope_and_do_not_depend_on_it(dishes):
     sim, beams = dishes
     layout, ones = sim.layout, np.ones_like(sim.truth.gains)
@@ -152,6 +167,7 @@ def test_interference_in_one_channel_leaves_its_neighbours_alone(dishes):
     clean = solve_gains(data, sim.layout, start, beams)
     vis[:, 0, 3] *= 300 * np.random.default_rng(0).normal(1, 0.3, len(vis))
     found = solve_gains(data, sim.layout, start, beams)
+    np.testing.assert_array_equal(found.modelled[0], np.arange(8) != 3)
     np.testing.assert_array_equal(found.gains[..., 3], found.redcal[..., 3])
     np.testing.assert_allclose(found.gains[..., 4:], clean.gains[..., 4:], rtol=3e-3)
 
@@ -178,10 +194,12 @@ def test_auto_keeps_redcal_for_identical_dishes():
     assert [trial.label for trial in beams.bands[0].trials][:2] == ["redcal", "taylor M=1"]
 
 
-def test_one_sky_gives_wide_error_bars():
-    sim = simulate_dishes(hexagon(3), night_times(1), channels(4), seed=2)
+@pytest.mark.parametrize("spacing", [1e5, 10e6], ids=["narrow", "wide"])
+def test_one_sky_gives_wide_error_bars(spacing):
+    sim = simulate_dishes(hexagon(3), night_times(1), channels(4, spacing=spacing), seed=2)
     beams = fit(sim, model="taylor")
     assert beams.readout_errors[:, :2].mean() > beams.readout[:, :2].std()
+    assert beams.readout_errors[:, :2].mean() > 0.6 * sim.truth.dishes.pointing.std()
 
 
 def test_modes_need_no_lattice():

@@ -4,8 +4,11 @@ import pytest
 from hera_gencal.simulate.arrays import hera, hexagon
 from hera_gencal.simulate.observation import channels
 from hera_gencal.solver.alignment import aligned_logs
-from hera_gencal.solver.gauge import TimeMean, smooth_reference
+from hera_gencal.solver.echoes import fit_echoes
+from hera_gencal.solver.gains import GainSolution
+from hera_gencal.solver.gauge import TimeMean
 from hera_gencal.solver.sampling import band_edges, deal_blocks, plan_samples
+from hera_gencal.solver.smoothing import smooth_curves
 from hera_gencal.solver.validation import hold_out
 
 
@@ -18,6 +21,12 @@ def degenerate(layout, rng, shape):
 
 def scatter(rng, size, shape):
     return size * (rng.normal(size=shape) + 1j * rng.normal(size=shape))
+
+
+def solution(gains, solved, redcal):
+    everywhere = np.ones(gains.shape[1:], bool)
+    empty = GainSolution.unsolved(gains.shape, complex)
+    return empty._replace(gains=gains, solved=solved, redcal=redcal, modelled=everywhere)
 
 
 @pytest.mark.parametrize("layout", [hexagon(4), hera(60)], ids=["hexagon", "split core"])
@@ -41,7 +50,7 @@ def test_time_mean_takes_in_an_antenna_that_joins_late():
     mean = TimeMean(layout, channels(3))
     for times in np.array_split(np.arange(100), 7):
         part = np.where(solved, gains, 1)[:, times]
-        mean.add(part, solved[:, times], part * 1.01)
+        mean.add(solution(part, solved[:, times], part * 1.01))
     reference, known = mean.reference()
     np.testing.assert_array_equal(known[:, 0], solved.any(axis=1))
     assert np.abs(aligned_logs(layout, reference / truth, known)).max() < 0.01
@@ -52,11 +61,11 @@ def test_time_mean_has_the_models_trend_and_redcals_ripples():
     truth = np.exp(scatter(rng, 0.02, (37, 1, 1)) * np.sin(2 * np.pi * 400e-9 * freqs))
     redcal = truth * np.exp(scatter(rng, 0.05, (37, 1, 1)) * np.linspace(1, 2, 200))
     mean, solved = TimeMean(layout, freqs), np.ones(truth.shape, bool)
-    mean.add(truth * np.exp(scatter(rng, 0.01, truth.shape)), solved, redcal)
+    mean.add(solution(truth * np.exp(scatter(rng, 0.01, truth.shape)), solved, redcal))
     assert aligned_logs(layout, mean.reference()[0] / truth, solved).std() < 0.003
 
 
-def test_smooth_reference_follows_delays_through_gaps_and_interference():
+def test_smooth_curves_follow_delays_through_gaps_and_interference():
     layout, rng, freqs = hexagon(4), np.random.default_rng(2), channels(160)
     turns = rng.normal(0, 200e-9, (37, 1, 1)) * freqs
     truth = np.exp(2j * np.pi * turns + scatter(rng, 0.2, (37, 1, 1)) * np.linspace(1, 2, 160))
@@ -64,9 +73,33 @@ def test_smooth_reference_follows_delays_through_gaps_and_interference():
     gains[..., 80] *= np.exp(scatter(rng, 1.0, (37, 1)))
     solved = np.ones(gains.shape, bool)
     solved[..., 30:55] = False
-    reference, known = smooth_reference(gains, solved, layout, freqs)
-    np.testing.assert_array_equal(known, solved)
-    assert aligned_logs(layout, reference / truth, known).std() < 0.008
+    curves, known = smooth_curves(gains[:, 0], solved[:, 0], layout, freqs)
+    np.testing.assert_array_equal(known, solved[:, 0])
+    assert aligned_logs(layout, curves / truth[:, 0], known).std() < 0.008
+
+
+def test_time_mean_leaves_out_snapshots_that_kept_redcal():
+    layout, rng = hexagon(3), np.random.default_rng(5)
+    gains = np.ones((19, 4, 2), complex)
+    gains[:, 1] = np.exp(scatter(rng, 0.2, (19, 2)))
+    found = solution(gains, np.ones(gains.shape, bool), gains)
+    found.modelled[1] = False
+    mean = TimeMean(layout, channels(2))
+    mean.add(found)
+    np.testing.assert_allclose(mean.reference()[0], 1, atol=1e-12)
+
+
+def test_echoes_are_found_between_delay_bins_and_noise_gives_none():
+    rng, freqs = np.random.default_rng(4), channels(128)
+    delays = rng.uniform(250e-9, 2000e-9, (2, 20, 1))
+    truth = (scatter(rng, 0.02, (2, 20, 1)) * np.exp(2j * np.pi * delays * freqs)).sum(axis=0)
+    truth[10:] = 0
+    weights = np.full(truth.shape, 1 / (2 * 0.003**2))
+    weights[:, 40:55] = 0
+    logs = np.where(weights > 0, truth + scatter(rng, 0.003, truth.shape), 9.0)
+    found = fit_echoes(logs, weights, freqs, np.ones((128, 1)), lambda logs: logs)
+    assert np.abs(found - truth)[:10].std() < 0.001
+    assert np.ptp(found[10:].real, axis=1).max() < 1e-9
 
 
 def test_hidden_baselines_leave_every_group_four_fifths():
