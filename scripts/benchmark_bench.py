@@ -62,7 +62,7 @@ def execute(command: Sequence[object], threads: int, limit: float) -> Run:
         child.returncode = os.waitstatus_to_exitcode(status)
         out.seek(0)
         err.seek(0)
-        failure, found = "", {}
+        failure, found = "", dict[str, Any]()
         if child.returncode:
             last = "".join(err.read().strip().splitlines()[-1:])
             failure = BOUND if wall >= limit else f"exit {child.returncode}: {last}"

@@ -59,11 +59,11 @@ class Optics:
         """G, (n_antennas, K), such that a change dc of the `coefficients` changes
         Re sum(design * `slope`) by Re sum(dc * G)."""
         n, tensor = len(coefficients), self.model.tensor(freq)
-        pairs, values = np.zeros((n * n, slope.shape[1]), slope.dtype), coefficients.T
+        pairs = np.zeros((n * n, slope.shape[1]), slope.dtype)
         pairs[self._pairs] = slope
-        pairs, values = pairs.reshape(n, n, -1), values.astype(slope.dtype)
+        values = coefficients.T.astype(slope.dtype)
         first = (values.conj() @ pairs.reshape(n, -1)).reshape(len(values), n, -1)
-        second = np.tensordot(values @ pairs, tensor, ((1, 2), (0, 2)))
+        second = np.tensordot(values @ pairs.reshape(n, n, -1), tensor, ((1, 2), (0, 2)))
         return np.tensordot(first, tensor, ((0, 2), (1, 2))) + second.conj()
 
     def design_of(self, parameters: FloatArray, freq: float, dtype: Any) -> ComplexArray:

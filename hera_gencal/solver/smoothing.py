@@ -62,7 +62,8 @@ def _smoothed(
 
         logs = aligned_logs(layout, gains / curves, known)
         curves = curves * np.exp(fit_echoes(logs, weights, freqs, _terms(freqs), measured))
-    gains = fix_gauge(*(x[:, None] for x in (gains, known, curves, known)), layout, beams, freqs)
+    live = known[:, None]
+    gains = fix_gauge(gains[:, None], live, curves[:, None], live, layout, beams, freqs)
     if not is_wide:
         return gains[:, 0]
     rest = aligned_logs(layout, gains[:, 0] / curves, known)
