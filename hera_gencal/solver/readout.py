@@ -18,4 +18,4 @@ def read_out(fit: BeamFit, live: BoolArray, *, trusted: bool) -> tuple[FloatArra
     if not trusted:
         errors = np.hypot(errors, np.hypot(values, values[live].std(axis=0)))
     unknown = unconstrained_errors(fit.model.fiducial)
-    return values * live[:, None], np.where(live[:, None], errors, unknown)
+    return np.where(live[:, None], values, 0), np.where(live[:, None], errors, unknown)

@@ -233,7 +233,7 @@ def _with_outriggers(beams: PolarizationBeams, layout: Layout) -> PolarizationBe
         beams,
         antennas=layout.antennas,
         positions=layout.positions,
-        readout=beams.readout[rows] * (rows[:, None] >= 0),
+        readout=np.where(rows[:, None] >= 0, beams.readout[rows], 0),
         readout_errors=np.vstack([beams.readout_errors, unknown])[rows],
         fits={label: fit.for_antennas(rows) for label, fit in beams.fits.items()},
     )
