@@ -16,7 +16,7 @@ from hera_gencal.solver.parallel import thread_map
 from hera_gencal.solver.posterior import Problem, Solution
 from hera_gencal.solver.sky_step import Point
 
-MIN_GROUPS = 6
+MIN_GROUPS = 2
 N_STARTS = 20
 SEARCH_STEPS = 16
 MAX_BLOCKS = 4

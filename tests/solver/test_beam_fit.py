@@ -202,6 +202,17 @@ def test_one_sky_gives_wide_error_bars(spacing):
     assert beams.readout_errors[:, :2].mean() > 0.6 * sim.truth.dishes.pointing.std()
 
 
+def test_error_bars_hold_on_faint_data_with_many_skies():
+    covered = []
+    for seed in range(3):
+        grid = hexagon(4), night_times(32), channels(1)
+        sim = simulate_dishes(*grid, snr=10, n_sources=6000, seed=seed)
+        beams, dishes = fit(sim, model="taylor"), sim.truth.dishes
+        truth = np.column_stack([dishes.pointing, dishes.offsets, dishes.width])
+        covered.append(np.abs(beams.readout - truth + truth.mean(axis=0)) < beams.readout_errors)
+    assert 0.55 < np.mean(covered) < 0.8
+
+
 def test_modes_need_no_lattice():
     rows = np.cumsum(np.random.default_rng(0).uniform(15, 40, 3))
     positions = [[14.6 * x + 0.3 * y, y, 0] for y in rows for x in range(9)]
