@@ -52,7 +52,10 @@ def test_nothing_is_lost_in_a_round_trip(tmp_path):
     with h5py.File(STORED) as old, h5py.File(tmp_path / "again.h5") as new:
 
         def compare(name, item):
-            np.testing.assert_equal(dict(new["pols"][name].attrs), dict(item.attrs))
+            written, kept = dict(new["pols"][name].attrs), dict(item.attrs)
+            # This one is worked out on writing, and its last digits depend on the processor.
+            assert written.pop("sigma_b", 0) == pytest.approx(kept.pop("sigma_b", 0))
+            np.testing.assert_equal(written, kept)
             if isinstance(item, h5py.Dataset) and name != "ee/bands":
                 np.testing.assert_array_equal(new["pols"][name][()], item[()])
 

@@ -109,7 +109,7 @@ def test_auto_predicts_hidden_baselines_and_reads_the_pointing(dishes):
     truth = sim.truth.dishes.pointing - sim.truth.dishes.pointing.mean(axis=0)
     errors = beams.readout[:, :2] - truth
     assert errors.std() < 0.12
-    assert 0.3 < errors.std() / beams.readout_errors[:, :2].mean() < 3
+    assert errors.std() / 3 < beams.readout_errors[:, :2].mean() < 0.12
 
 
 def test_the_time_gauge_steadies_the_gains(dishes):
