@@ -21,11 +21,11 @@ from benchmark_versus import pixel_beams, ratios, versus
 HERA_CHANNEL_KHZ = 122.0703125
 # name: (default, default with --quick, help)
 SIZES: dict[str, tuple[Any, Any, str]] = {
-    "antennas": ([37, 127, 350], [7, 19], "versus: sizes of hexagon, or 350 for HERA"),
-    "channels": (384, 16, "versus: channels"),
+    "antennas": ([37, 127, 350], [7, 19], "versus, parallel: hexagons, or 350 for HERA"),
+    "channels": (384, 16, "versus, parallel: channels"),
     "pixel_effort": (0.25, 0.25, "the --effort of the pixel beams that are stored and reused"),
     "full": ([350, 1536], [19, 32], "memory: antennas and channels"),
-    "base": ([127, 32], [19, 4], "scaling, parallel: antennas, and channels before the tenfold"),
+    "base": ([127, 32], [19, 4], "scaling: antennas, and channels before the tenfold"),
     "core": (350, 37, "kernel: how many of HERA's antennas"),
     "side": (32, 6, "snapshot: antennas along the square"),
     "snr": (10.0, 10.0, "signal-to-noise of each visibility"),
@@ -75,22 +75,30 @@ def scaling(bench: Bench) -> None:
 
 def parallel(bench: Bench) -> None:
     """Two threads and two workers against one. Needs two idle cores."""
-    flags, rows = _stored(bench), []
-    wide = _base_files(bench, channels=10 * bench.args.base[1])
-    night = _base_files(bench, times=20, files=10)
-    pairs = {
-        "threads, one file": [bench.ours("scaling", wide, *flags, threads=n)[0] for n in (1, 2)],
-        "workers, ten files": [
-            bench.ours(f"workers={n}", night, *flags, "--workers", n, threads=n)[0] for n in (1, 2)
-        ],
-    }
-    for label, (one, two) in pairs.items():
-        rows.append([label, one.wall, two.wall, ratios(one, two)[0], one.failure or two.failure])
+    rows = []
+    for antennas in bench.args.antennas[-2:]:
+        (path,) = bench.simulate(antennas, channels=bench.args.channels)
+        flags = "--beams", pixel_beams(bench, path)[1]
+        count = 2 if antennas > 200 else 8
+        night = bench.simulate(antennas, channels=bench.args.channels, times=2 * count, files=count)
+        cases = {
+            "threads, one file": [bench.ours("threads", [path], *flags, threads=n) for n in (1, 2)],
+            f"threads, {count} files": [
+                bench.ours("threads", night, *flags, threads=n) for n in (1, 2)
+            ],
+            f"workers, {count} files": [
+                bench.ours("workers", night, *flags, "--workers", n, threads=n) for n in (1, 2)
+            ],
+        }
+        for label, ((one, _), (two, _)) in cases.items():
+            speed, note = ratios(one, two)[0], one.failure or two.failure
+            rows.append([antennas, label, one.wall, two.wall, speed, note])
     bench.table(
         "Two against one",
-        ["", "seconds with one", "seconds with two", "times faster", "note"],
+        ["antennas", "", "seconds with one", "seconds with two", "times faster", "note"],
         rows,
-        "The tenfold files of the scaling section, start-up included. The target is 1.7.",
+        f"`run --beams` with pixel M=1 on files of 2 x {bench.args.channels} channels, start-up "
+        "included. The target is 1.7.",
     )
 
 
@@ -169,7 +177,7 @@ def parse(words: Sequence[str] | None) -> argparse.Namespace:
     add("--only_hera_cal", action="store_true", help="versus: its runs alone, for a later --resume")
     add("--full_models", nargs="+", default=["redcal"], help="memory: default: redcal; try auto")
     add("--max_memory", default="4GB", help="memory: default: %(default)s")
-    add("--base_memory", default="1GB", help="scaling, parallel: default: %(default)s")
+    add("--base_memory", default="1GB", help="scaling: default: %(default)s")
     for name, (default, _, text) in SIZES.items():
         several = isinstance(default, list)
         count: Any = ("+" if name == "antennas" else 2) if several else None

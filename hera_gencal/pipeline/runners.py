@@ -11,6 +11,7 @@ from typing import Any, Protocol, TypeAlias, TypeVar
 from threadpoolctl import threadpool_limits
 
 from hera_gencal.errors import GencalError
+from hera_gencal.pipeline.allocator import keep_freed_memory
 from hera_gencal.settings import Settings
 
 logger = logging.getLogger(__name__)
@@ -172,6 +173,7 @@ class _Recorder(logging.Handler):
 
 
 def _work(task: Callable[..., Any], shared: _Box, item: _Box, threads: int) -> _Box:
+    keep_freed_memory()
     package, recorder = logging.getLogger("hera_gencal"), _Recorder()
     package.setLevel(logging.DEBUG)
     package.addHandler(recorder)

@@ -1,0 +1,29 @@
+import os
+import platform
+import subprocess
+import sys
+
+import pytest
+
+COUNT_FAULTS = """
+import resource
+from hera_gencal.pipeline.allocator import keep_freed_memory
+
+def faults():
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
+    for _ in range(50):
+        bytes(range(256)) * 4096
+    return resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before
+
+print(faults(), end=" ")
+keep_freed_memory()
+print(faults())
+"""
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="a setting of glibc's")
+def test_a_process_started_as_dask_starts_it_reuses_freed_arrays():
+    environment = os.environ | {"MALLOC_TRIM_THRESHOLD_": "65536"}
+    printed = subprocess.check_output([sys.executable, "-c", COUNT_FAULTS], env=environment)
+    before, after = map(int, printed.split())
+    assert after < before / 10
