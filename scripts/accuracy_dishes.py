@@ -159,6 +159,22 @@ def delay(args: argparse.Namespace) -> None:
         print_row(f"**{name}, mean**", *np.mean(values, axis=0))
 
 
+def one_file(args: argparse.Namespace) -> None:
+    """The rms gain error over redcal's, when the beams are fitted to two integrations."""
+    print_header("S/N", *(f"seed {seed}" for seed in args.seeds), "oriented")
+    freqs, night = np.linspace(130e6, 170e6, 96), night_times(8)
+    for snr in args.snr or (3.0, 10.0, 30.0, 100.0):
+        ratios, oriented = [], 0
+        for seed in args.seeds:
+            times = night[seed % len(night)] + np.array([0, 10 / 86400])
+            sim = simulate_matvis(seed=seed, cache=args.cache, times=times, freqs=freqs, snr=snr)
+            ours = run(sim, seed)
+            errors = (gain_errors(sim, g) for g in (ours.solution.gains, ours.solution.redcal))
+            ratios.append(np.divide(*map(np.linalg.norm, errors)))
+            oriented += any(fit.oriented for fit in ours.beams.fits.values())
+        print_row(f"{snr:g}", *ratios, f"{oriented}/{len(ratios)}")
+
+
 def _any_predictable(layout: Layout, usable: BoolArray, fraction: float, seed: int) -> BoolArray:
     """Baselines at random from all groups of three or more, leaving each group two."""
     draws = np.random.default_rng(seed).random(layout.n_baselines)
@@ -190,4 +206,4 @@ def costs(args: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, [standard, variants, faint, delay, costs], seeds=5)
+    main(__doc__, [standard, variants, faint, delay, one_file, costs], seeds=5)

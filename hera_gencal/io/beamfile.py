@@ -74,7 +74,7 @@ def _get(group: h5py.Group, kind: Any, **given: Any) -> Any:
             given[name] = group[name][()]
             if not np.isfinite(given[name]).all():
                 raise ValueError(f"{group.name}/{name} is not finite")
-        else:
+        elif name in group.attrs or not hasattr(kind, name):  # or else the field's default
             item = group.attrs[name]
             given[name] = item.item() if isinstance(item, np.generic) else item
     return kind(**given)

@@ -42,6 +42,7 @@ class BeamFit:
     `noise_scale` at `noise_freqs` is the residual variance over the nominal one. `evidence` is the
     log Bayes factor against identical beams; `chisq` is per degree of freedom, on the fitted
     sample; `dof` is the beams' effective number of complex unknowns per snapshot of that sample.
+    `oriented` says that the sample could tell which pattern is which, and with what sign.
     """
 
     model: BeamModel
@@ -58,6 +59,7 @@ class BeamFit:
     dof: float
     converged: bool
     iterations: int
+    oriented: bool = True
 
     @property
     def sigma_b(self) -> float:

@@ -15,7 +15,7 @@ from hera_gencal.pipeline.runners import Cluster, Progress, Runner, Threads
 from hera_gencal.pipeline.screening import has_model
 from hera_gencal.pipeline.seeding import Beams, Screens
 from hera_gencal.solver.gains import GainSolution, solve_gains
-from hera_gencal.solver.gauge import TimeMean, fix_gauge
+from hera_gencal.solver.gauge import TimeMean, fix_gauge, lean_on_redcal
 from hera_gencal.solver.growth import sum_rows
 from hera_gencal.solver.sky import solve_sky
 from hera_gencal.solver.smoothing import smooth_gains
@@ -104,7 +104,7 @@ class FileSolver:
             self._tiles = list(reader.kept) or budget.tiles(models, width, width, width)
 
     def gains(self, progress: Progress) -> dict[str, Solution]:
-        """The gains before the gauge is fixed, without chi-squared."""
+        """The gains from which the time or frequency gauge starts, without chi-squared."""
         return self._run(replace(self._work, gains_only=True), None, progress, "solving gains")
 
     def finish(
@@ -168,6 +168,8 @@ def _solve_tile(work: _Work, tile: Tile, threads: int) -> tuple[Solution, Produc
     else:
         start = reader.start(tile.pol, screen.firstcal, *map(np.array, tile[1:]))
         found = solve_gains(data, layout, start, beams, threads=threads)
+        if work.gains_only:
+            found = found._replace(gains=lean_on_redcal(found, layout, beams, data.freqs))
         solution = _unsolved(reader, len(tile.times), len(tile.channels))
         solution = solution._replace(**found._asdict())
     if work.gains_only or not solution.solved.any():

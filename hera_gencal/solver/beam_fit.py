@@ -64,19 +64,33 @@ def fit_model(
     """
     begin = partial(_Fit, model, span=span, threads=threads, watch=watch or (lambda _: None))
     fit = begin(sample)
-    is_clear = np.median([part.noise_scale for part in sample.parts]) > CLEAR_EXCESS
-    if start is None and is_clear and model.is_physical:
-        # Most steps go into finding the right valley, for which a few snapshots are enough.
-        few = [sample.parts[k] for k in varied_blocks(sample.skies)[:SCOUT_BLOCKS]]
-        scouts = [begin(replace(sample, parts=few)) for _ in range(2)]
-        for scout, centred in zip(scouts, (False, True), strict=True):
-            scout.begin(None, centred)
-            scout.descend(SCOUT_ITERATIONS, MAX_JUMPS)
-            logger.debug("a scout ends at %.0f", scout.total_cost)
-        fit.follow(min(scouts, key=lambda scout: scout.total_cost))
+    if start is None and _is_clear(sample) and model.is_physical:
+        fit.follow(_scout(begin, sample))
         return fit.outcome(fit.descend(max_iterations, 0))
     fit.begin(start)
     return fit.outcome(fit.descend(max_iterations, MAX_JUMPS if start is None else 0))
+
+
+def _scout(begin: Callable[[Sample], "_Fit"], sample: Sample) -> "_Fit":
+    """The better of two fits to a few snapshots, which are enough to find the right valley."""
+    few = [sample.parts[k] for k in varied_blocks(sample.skies)[:SCOUT_BLOCKS]]
+    scouts = [begin(replace(sample, parts=few)) for _ in range(2)]
+    for scout, centred in zip(scouts, (False, True), strict=True):
+        scout.begin(None, centred)
+        scout.descend(SCOUT_ITERATIONS, MAX_JUMPS)
+        logger.debug("a scout ends at %.0f", scout.total_cost)
+    return min(scouts, key=lambda scout: scout.total_cost)
+
+
+def _is_clear(sample: Sample) -> bool:
+    return bool(np.median([part.noise_scale for part in sample.parts]) > CLEAR_EXCESS)
+
+
+def _is_oriented(sample: Sample, mixtures: Mixtures | None) -> bool:
+    """One or two skies suffice only if the patterns are clear and no rival mixture suits them."""
+    if sample.n_skies >= MIN_SKIES:
+        return True
+    return _is_clear(sample) and not (mixtures is not None and mixtures.prefers_turned())
 
 
 class _Fit:
@@ -165,7 +179,9 @@ class _Fit:
         noise_change = self.learner.learn(system.solution, self.solution, self.beam_dof)
         self.watch(self.learner.chisq)
         if noise_change is not None:
-            self.solution = self.learner.problem.solve_again(self.solution)
+            repeat = self.learner.problem.repeater(self.solution)
+            del self.solution
+            self.solution = repeat()
             self.stepper.restart(noise_change)
         logger.debug(
             "%s, step %d: gained %.3g, chi-squared %.4g, prior widths %s",
@@ -193,13 +209,13 @@ class _Fit:
 
     def outcome(self, converged: bool) -> Outcome:
         """The fit as it stands."""
-        learner, prior = self.learner, self.prior
+        learner, prior, mixtures = self.learner, self.prior, self._mixtures()
         noise_freqs, noise_scale = learner.noise_curve()
         fit = BeamFit(
             model=prior.model,
             span=learner.problem.span,
             parameters=self.solution.parameters,
-            errors=error_bars(self.system, prior, self._mixtures(), self.sample.n_skies),
+            errors=error_bars(self.system, prior, mixtures, self.sample.n_skies),
             sigma=prior.sigma,
             sigma_interval=prior.interval,
             spectra=learner.problem.spectra,
@@ -210,6 +226,7 @@ class _Fit:
             dof=self.beam_dof,
             converged=converged,
             iterations=self.earlier_iterations + self.iterations,
+            oriented=_is_oriented(self.sample, mixtures),
         )
         points = [state.point for state in self.solution.states]
         return Outcome(fit, prior, points, learner.noise, learner.problem.steadiness.width)

@@ -70,7 +70,10 @@ class FrontalFactor:
         )
 
     def covariance(self) -> ComplexArray:
-        """E[dU_r conj(dU_s)] between the shared slots of each group, (n_groups, n, n)."""
+        """E[dU_r conj(dU_s)] between the shared slots of each group, (n_groups, n, n).
+
+        Ask once: afterwards the factor keeps only the precision of `solve`, to save memory.
+        """
         n_groups, n_slots = self._signs.shape
         out = np.empty((n_groups, n_slots, n_slots), complex)
         known = {len(self._fronts) - 1: np.zeros((0, 0))}
@@ -86,6 +89,7 @@ class FrontalFactor:
             _take_blocks(inverse, out, self._signs, front.groups, front.slots)
             for child, places in front.children:
                 known[child] = _take_square(inverse, places)
+        self._panels = self._solve_panels
         return out
 
 

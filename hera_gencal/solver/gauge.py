@@ -91,6 +91,20 @@ def fix_gauge(
     return fixed
 
 
+def lean_on_redcal(
+    found: GainSolution, layout: Layout, beams: PolarizationBeams, freqs: FloatArray
+) -> ComplexArray:
+    """The gains, with redcal's free patterns wherever the beams are not oriented.
+
+    Such beams fit the data as well as the true ones, but can move the gains the wrong way.
+    """
+    unsure = np.array([fit is not None and not fit.oriented for fit in map(beams.fit_at, freqs)])
+    if not unsure.any():
+        return found.gains
+    live = found.solved & found.modelled
+    return fix_gauge(found.gains, live, found.redcal, unsure, layout, beams, freqs)
+
+
 def _basis(patterns: FloatArray, null: FloatArray, live: BoolArray) -> FloatArray:
     patterns = patterns / np.linalg.norm(patterns, axis=0) * live[:, None]
     basis, sizes, _ = np.linalg.svd(patterns - null @ (null.T @ patterns), full_matrices=False)

@@ -88,6 +88,16 @@ class Mixtures:
         parameters = np.einsum("npt,pq->nqt", self._solution.parameters, change)
         return parameters, points, float((costs[0, 0] - costs[shift, start]) / counts.sum())
 
+    def prefers_turned(self) -> bool:
+        """Whether the likeliest mixture's pointings are more turned or mirrored than not."""
+        if 0 not in self.free:
+            return False
+        ours, best = (
+            each[:, :2, 0] - each[:, :2, 0].mean(axis=0)
+            for each in (self._solution.parameters, self.best()[0])
+        )
+        return bool(np.vdot(ours, best) < 0.5 * np.linalg.norm(ours) * np.linalg.norm(best))
+
 
 def varied_blocks(skies: IntArray) -> list[int]:
     """A few blocks that between them see the most skies."""

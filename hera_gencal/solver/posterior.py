@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -70,10 +71,14 @@ class Problem:
             points,
         )
 
-    def solve_again(self, old: Solution) -> Solution:
-        """The sky step at the beams and gains of `old`, which had other weights or spectra."""
+    def repeater(self, old: Solution) -> Callable[[], Solution]:
+        """The sky step at the beams and gains of `old`, which had other weights or spectra.
+
+        It does not hold on to the factors of `old`, so they can be freed before it is called.
+        """
         designs = {f: v.design for f, v in zip(self.freqs, old.views, strict=True)}
-        return self._solve(old.parameters, designs.__getitem__, [s.point for s in old.states])
+        points = [state.point for state in old.states]
+        return partial(self._solve, old.parameters, designs.__getitem__, points)
 
     def _solve(
         self,

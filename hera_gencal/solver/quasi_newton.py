@@ -55,6 +55,7 @@ class Stepper:
             if gain > 0:
                 self._last = step, system.data_gradient
                 return trial, max(gain, promised / 4)
+            del trial  # frees its factors before the next are made
             if not promised > tolerance / 4:
                 break
             step = step * np.clip(np.nan_to_num(0.5 * promised / (promised - gain)), 0.1, 0.5)

@@ -94,6 +94,7 @@ class SkyFactor:
             out[:, n:, :n] = gain @ out[:, :n, :n]
             out[:, :n, n:] = out[:, n:, :n].conj().mT
             out[:, n:, n:] += gain @ out[:, :n, n:]
+        self._panels = self._solve_panels  # nothing else needs double precision
         return out
 
     @cached_property

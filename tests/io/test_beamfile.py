@@ -55,11 +55,19 @@ def test_nothing_is_lost_in_a_round_trip(tmp_path):
             written, kept = dict(new["pols"][name].attrs), dict(item.attrs)
             # This one is worked out on writing, and its last digits depend on the processor.
             assert written.pop("sigma_b", 0) == pytest.approx(kept.pop("sigma_b", 0))
+            assert written.pop("oriented", True)  # optional, and true where it is absent
             np.testing.assert_equal(written, kept)
             if isinstance(item, h5py.Dataset) and name != "ee/bands":
                 np.testing.assert_array_equal(new["pols"][name][()], item[()])
 
         old["pols"].visititems(compare)
+
+
+def test_beams_that_are_not_oriented_stay_so(tmp_path):
+    beams = read_beams(STORED).pols["ee"]
+    fits = {label: replace(fit, oriented=False) for label, fit in beams.fits.items()}
+    write_beams(tmp_path / "beams.h5", BeamSolution({"ee": replace(beams, fits=fits)}))
+    assert read_beams(tmp_path / "beams.h5").pols["ee"].fit_at(150e6).oriented is False
 
 
 def test_the_sky_beam_peaks_at_the_pointing():
