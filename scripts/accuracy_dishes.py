@@ -169,8 +169,9 @@ def one_file(args: argparse.Namespace) -> None:
             times = night[seed % len(night)] + np.array([0, 10 / 86400])
             sim = simulate_matvis(seed=seed, cache=args.cache, times=times, freqs=freqs, snr=snr)
             ours = run(sim, seed)
-            errors = (gain_errors(sim, g) for g in (ours.solution.gains, ours.solution.redcal))
-            ratios.append(np.divide(*map(np.linalg.norm, errors)))
+            both = ours.solution.gains, ours.solution.redcal
+            error, redcals = (np.linalg.norm(gain_errors(sim, gains)) for gains in both)
+            ratios.append(error / redcals)
             oriented += any(fit.oriented for fit in ours.beams.fits.values())
         print_row(f"{snr:g}", *ratios, f"{oriented}/{len(ratios)}")
 
