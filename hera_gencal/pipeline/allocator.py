@@ -1,6 +1,7 @@
-"""Undo the setting with which Dask starts its workers' memory allocator."""
+"""When glibc's allocator keeps freed memory, and when it hands it back."""
 
 import ctypes
+import gc
 import os
 import platform
 
@@ -20,3 +21,10 @@ def keep_freed_memory() -> bool:
     mallopt(M_MMAP_THRESHOLD, LARGEST_KEPT)
     mallopt(M_TRIM_THRESHOLD, 2 * LARGEST_KEPT)
     return True
+
+
+def release_freed_memory() -> None:
+    """Hand back the heap's gaps, which a later stage's larger arrays could not reuse."""
+    gc.collect()
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)

@@ -10,6 +10,7 @@ from hera_gencal.arrays import ComplexArray, IntArray, Snapshots
 from hera_gencal.beams import PolarizationBeams
 from hera_gencal.io.fiducial import read_fiducial
 from hera_gencal.models.fiducial import Fiducial, tapered_disc
+from hera_gencal.pipeline.allocator import release_freed_memory
 from hera_gencal.pipeline.job import Input, Job, fit_options
 from hera_gencal.pipeline.reader import Reader, open_reader
 from hera_gencal.pipeline.runners import Progress, Runner
@@ -77,7 +78,10 @@ def _fit_pol(
         def report(text: str) -> None:
             progress(f"fitting {pol} beams: {text}", None)
 
-        return fit_beams(sample, start, job.layout, fiducial, job.freqs, options, report)
+        fitted = fit_beams(sample, start, job.layout, fiducial, job.freqs, options, report)
+        del sample, start
+        release_freed_memory()
+        return fitted
 
     beams = fit()
     suspects = [k for k, (_, screened) in enumerate(files) if screened.suspect]
