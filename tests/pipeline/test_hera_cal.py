@@ -1,7 +1,6 @@
 """Agreement with hera_cal, real observations, and our place between its scripts."""
 
 import os
-import runpy
 import shutil
 import subprocess
 import sys
@@ -107,14 +106,14 @@ def test_redcal_runs_defaults_on_the_real_file():
     assert calibrate(ex.REAL, solar_horizon=0).cal.flag_array.all()
 
 
-def hera_script(monkeypatch, name, *words):
-    monkeypatch.setattr(sys, "argv", [name, *map(str, words)])
-    runpy.run_path(str(Path(sys.executable).with_name(name)), run_name="__main__")
+def hera_script(name, *words):
+    """In its own process, since hera_cal's scripts replace the root logger and trace memory."""
+    subprocess.run([Path(sys.executable).with_name(name), *map(str, words)], check=True)
 
 
-def test_between_hera_cals_scripts(tmp_path, monkeypatch):
+def test_between_hera_cals_scripts(tmp_path):
     data = ex.write(ex.uvdata(n_times=4, n_pols=1), tmp_path / "zen.uvh5")
-    hera_script(monkeypatch, "redcal_run.py", data, "--oc_maxiter", 100, "--max_rerun", 1)
+    hera_script("redcal_run.py", data, "--oc_maxiter", 100, "--max_rerun", 1)
     (tmp_path / "settings.toml").write_text('model = "redcal"\n')
     stanza = tomllib.loads((SCRIPTS / "gencal.toml").read_text())
     options = stanza["GENCAL_OPTS"] | {"config": str(tmp_path / "settings.toml")}
@@ -130,7 +129,7 @@ def test_between_hera_cals_scripts(tmp_path, monkeypatch):
     np.testing.assert_allclose(stack(gains), ex.gains_of(cal))
     assert read_beams(tmp_path / "zen.gen_beams.h5").settings["model"] == "redcal"
 
-    hera_script(monkeypatch, "apply_cal.py", data, tmp_path / "out.uvh5", "--new_cal", ours)
+    hera_script("apply_cal.py", data, tmp_path / "out.uvh5", "--new_cal", ours)
     applied = ex.read_vis(tmp_path / "out.uvh5")
     expected = uvcalibrate(ex.read_vis(data), cal, inplace=False)
     np.testing.assert_allclose(applied.data_array, expected.data_array, rtol=1e-4)
@@ -140,7 +139,7 @@ def test_between_hera_cals_scripts(tmp_path, monkeypatch):
     assert scatter < 0.05 * np.abs(applied.get_data(pair)).mean()
 
     names = "--infile_replace", ".gen.", "--outfile_replace", ".smooth."
-    hera_script(monkeypatch, "smooth_cal_run.py", ours, *names, "--time_scale", 100)
+    hera_script("smooth_cal_run.py", ours, *names, "--time_scale", 100)
     smooth = ex.read_cal(tmp_path / "zen.smooth.calfits")
     assert np.isfinite(smooth.gain_array).all() and not smooth.flag_array.all()
 
