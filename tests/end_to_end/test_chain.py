@@ -9,15 +9,15 @@ from tests.pipeline.test_hera_cal import hera_script
 KIND = {"n_times": 4}
 
 
-def test_omnical_then_us_then_smoothing_and_applying(tmp_path, monkeypatch, beams):
+def test_omnical_then_us_then_smoothing_and_applying(tmp_path, beams):
     data = ex.write(observation(**KIND), tmp_path / "zen.uvh5")
     paths = {name: tmp_path / f"zen.{name}.calfits" for name in ("omni", "gen", "smooth")}
-    hera_script(monkeypatch, "redcal_run.py", data, "--oc_maxiter", 100, "--ex_ants", 3)
+    hera_script("redcal_run.py", data, "--oc_maxiter", 100, "--ex_ants", 3)
     assert ex.run(data, "--cal", paths["omni"], "--beams", beams) == 0
     names = "--infile_replace", ".gen.", "--outfile_replace", ".smooth."
-    hera_script(monkeypatch, "smooth_cal_run.py", paths["gen"], *names)
+    hera_script("smooth_cal_run.py", paths["gen"], *names)
     out = tmp_path / "out.uvh5"
-    hera_script(monkeypatch, "apply_cal.py", data, out, "--new_cal", paths["gen"])
+    hera_script("apply_cal.py", data, out, "--new_cal", paths["gen"])
 
     omni, ours, smooth = map(ex.read_cal, paths.values())
     assert ex.flagged(omni) == ex.flagged(ours) == ex.flagged(smooth) == [3]
