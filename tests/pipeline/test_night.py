@@ -122,27 +122,26 @@ def test_an_interrupted_night_resumes(files, seeds, done, tmp_path, monkeypatch,
     assert stamps() == finished
 
 
-def test_a_cluster_that_loses_a_worker(files, seeds, done, tmp_path):
-    from distributed import Client, LocalCluster
+def test_a_cluster_that_loses_a_worker(files, seeds, done, tmp_path, monkeypatch):
+    from distributed import LocalCluster
 
+    ended, out, own_pid = tmp_path / "ended", tmp_path / "out", os.getpid()
+
+    def end_the_worker_once(shared, item, threads):
+        assert os.getpid() != own_pid
+        if item.table == "gains-1" and not ended.exists():
+            ended.touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        night._store_gains(shared, item, threads)  # a worker's own module is not patched
+
+    monkeypatch.setattr(night, "_store_gains", end_the_worker_once)
     quiet = {"dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", **quiet) as cluster,
-        Client(cluster) as client,
-    ):
-        pids, ended = client.run(os.getpid), []
-
-        def end_a_busy_worker(stage, fraction):
-            busy = [worker for worker, tasks in client.processing().items() if tasks]
-            if stage in ("solving gains", "solving and writing files") and busy and not ended:
-                ended.append(pids[busy[0]])
-                os.kill(ended[0], signal.SIGKILL)
-
-        shared = {"outdir": tmp_path, "scheduler": cluster.scheduler_address}
-        run_files(files, Settings(cal=seeds, **PIXEL, **shared), end_a_busy_worker)
-    assert ended
-    ex.assert_same(gains_in(tmp_path), gains_in(done))
-    assert not list(tmp_path.glob(".*"))
+    with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", **quiet) as cluster:
+        settings = Settings(cal=seeds, outdir=out, scheduler=cluster.scheduler_address, **PIXEL)
+        run_files(files, settings)
+    assert ended.exists()
+    ex.assert_same(gains_in(out), gains_in(done))
+    assert not list(out.glob(".*"))
 
 
 def test_workers_share_one_file(files, done, tmp_path, monkeypatch):
