@@ -3,7 +3,7 @@
 import logging
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from contextlib import ExitStack, contextmanager
 from threading import get_ident
 from typing import Any, Protocol, TypeAlias, TypeVar
@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 from hera_gencal.errors import GencalError
 from hera_gencal.pipeline.allocator import keep_freed_memory
 from hera_gencal.settings import Settings
+from hera_gencal.solver.parallel import thread_pool
 
 logger = logging.getLogger(__name__)
 
@@ -56,17 +57,14 @@ class Threads:
         if width <= 1:
             yield from (task(shared, item, self.threads) for item in items)
             return
-        pool = ThreadPoolExecutor(width)
         pending: deque[Future[Outcome]] = deque()
-        try:
+        with thread_pool(width) as pool:
             for item in items:
                 pending.append(pool.submit(task, shared, item, max(self.threads // width, 1)))
                 if len(pending) > width:
                     yield pending.popleft().result()
             while pending:
                 yield pending.popleft().result()
-        finally:
-            pool.shutdown(cancel_futures=True)
 
 
 class Cluster:
