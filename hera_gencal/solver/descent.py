@@ -1,7 +1,9 @@
 """Iterate the gain step until every lane of a block has converged."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 
@@ -17,8 +19,11 @@ MAX_STEP = 0.9
 MAX_INNER_STEPS = 25
 INNER_TOLERANCE = 1e-2
 BACKTRACKS = (0.4, 0.1, 0.0)
+PATIENCE = 3  # steps in a row; a lane that overshoots for fewer may yet come back
 # The smallest rms step in log gain that each precision can resolve.
 RESOLUTION = {np.dtype(np.float32): 1e-6, np.dtype(np.float64): 1e-10}
+
+Usable: TypeAlias = Callable[[State], BoolArray]  # the lanes of a state that would be of any use
 
 
 @dataclass(frozen=True)
@@ -56,15 +61,24 @@ def sky_tolerance(block: Block, goal: Goal) -> float:
 
 
 def descend(
-    block: Block, view: View | None, state: State, goal: Goal, *, slope_only: bool = False
+    block: Block,
+    view: View | None,
+    state: State,
+    goal: Goal,
+    *,
+    slope_only: bool = False,
+    usable: Usable | None = None,
 ) -> Descent:
-    """Minimise over the gains; with a `view`, the posterior marginalised over the sky."""
+    """Minimise over the gains; with a `view`, the posterior marginalised over the sky.
+
+    A lane that stays outside `usable` is given up, so that it does not hold back the others.
+    """
     leverage = np.zeros(block.live.shape, block.dtype)
     if view is not None and not slope_only:
         leverage = kernels.antenna_sums(state.wiring, state.weights * view.factor.model_variance)
     n_samples = np.maximum(np.count_nonzero(block.weights, axis=0), 1)
     moving, stuck, failures = block.used, np.zeros(LANES, bool), np.zeros(LANES, int)
-    linear, last = None, None
+    linear, last, astray = None, None, np.zeros(LANES, int)
     secants = Secants(kernels.lane_dot)
     for iteration in range(goal.max_iterations + 1):
         linear = Linearised(block, view, state, linear)
@@ -88,12 +102,16 @@ def descend(
             max_steps=1 if slope_only else MAX_INNER_STEPS,
         )
         step = _bounded(secants.step(gradient * moving, solve) * moving)
-        state, lengths = _line_search(block, view, state, step, leverage, goal)
+        leeway = np.where(astray < PATIENCE, sky_tolerance(block, goal), np.inf)
+        state, lengths = _line_search(block, view, state, step, leverage, leeway)
         last = step * lengths, gradient
         secants.forget(lengths < 1)
         failures = np.where(lengths > 0, 0, failures + 1)
         stuck |= (failures > 1) & (size > 30 * tolerance)
-        moving = moving & (failures <= 1)
+        if usable is not None:
+            astray = np.where(usable(state), 0, astray + 1)
+            stuck |= moving & (astray >= PATIENCE)
+        moving = moving & (failures <= 1) & (astray < PATIENCE)
     return Descent(state, block.used & ~moving & ~stuck)
 
 
@@ -108,11 +126,14 @@ def _line_search(
     state: State,
     step: FloatArray,
     leverage: FloatArray,
-    goal: Goal,
+    leeway: FloatArray,
 ) -> tuple[State, FloatArray]:
-    """Take as much of `step` in each lane as does no harm, and tell how much that was."""
+    """Take as much of `step` in each lane as does no harm, and tell how much that was.
+
+    `leeway` is how much of each lane's chi-squared the sky step may leave.
+    """
     before = state.chisq + state.penalty
-    slack = sky_tolerance(block, goal) + 20 * np.finfo(block.dtype).eps * before
+    slack = leeway + 20 * np.finfo(block.dtype).eps * before
     slack += RESOLUTION[block.dtype] * np.sqrt(before * np.abs(state.sky).max(axis=(0, 1)) ** 2)
     lengths = np.ones(LANES, block.dtype)
     for shorter in (*BACKTRACKS, 0.0):
@@ -120,7 +141,7 @@ def _line_search(
         if view is None:
             trial = group_means(block, point.gains)
         else:
-            trial = wiener_sky(block, view, point, sky_tolerance(block, goal))
+            trial = wiener_sky(block, view, point, leeway)
         after = trial.chisq + trial.penalty + 2 * lengths * (leverage * step[:-1, 0]).sum(axis=0)
         worse = ~(after <= before + slack) & (lengths > 0)
         if not worse.any():

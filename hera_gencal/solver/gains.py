@@ -1,5 +1,6 @@
 """Solve every snapshot's gains, with the beams held fixed."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from hera_gencal.solver.block import Block
 from hera_gencal.solver.descent import CLOSER, EXACT, solve_redcal
 from hera_gencal.solver.lanes import unpack
 from hera_gencal.solver.quality import gain_variance
-from hera_gencal.solver.sky_step import group_means
+from hera_gencal.solver.sky_step import State, group_means
 from hera_gencal.solver.snapshot import solve_with_beams
 from hera_gencal.solver.spectra import Means
 from hera_gencal.solver.sweep import each_block
@@ -72,15 +73,11 @@ def solve_gains(
             redcal = first.state
             if not core.is_whole:
                 redcal = group_means(inner, redcal.gains[core.antennas])
-            found = solve_with_beams(
-                inner, Means.of(redcal), fit, float(data.freqs[channels].mean())
-            )
+            freq, near = float(data.freqs[channels].mean()), partial(_near, inner, redcal)
+            found = solve_with_beams(inner, Means.of(redcal), fit, freq, usable=near)
             state = found.descent.state
-            moves = inner.without_degeneracies(unpack(state.gains) / unpack(redcal.gains))
-            kept = (
-                inner.used & found.suits(redcal) & (np.abs(moves - 1) < MAX_DEPARTURE).all(axis=0)
-            )
-            change[core.antennas] = np.where(kept, moves, 1)
+            kept = inner.used & found.suits(redcal) & near(state)
+            change[core.antennas] = np.where(kept, _moves(inner, redcal, state), 1)
             done = np.where(kept, found.descent.converged, done)
             out.modelled[time, channels] = kept[:n]
             out.slope[:, time, channels] = np.where(kept, state.slope, 0)[:, :n]
@@ -94,3 +91,11 @@ def solve_gains(
 
     each_block(solve, data, layout, start, beams, threads)
     return out
+
+
+def _moves(block: Block, redcal: State, state: State) -> ComplexArray:
+    return block.without_degeneracies(unpack(state.gains) / unpack(redcal.gains))
+
+
+def _near(block: Block, redcal: State, state: State) -> BoolArray:
+    return np.asarray((np.abs(_moves(block, redcal, state) - 1) < MAX_DEPARTURE).all(axis=0))

@@ -85,7 +85,7 @@ def group_means(block: Block, gains: FloatArray) -> State:
     return State(gains, np.zeros((2, LANES)), sky, gains, *fit, wiring, design, factor)
 
 
-def wiener_sky(block: Block, view: View, point: Point, tolerance: float) -> State:
+def wiener_sky(block: Block, view: View, point: Point, tolerance: float | FloatArray) -> State:
     """Solve (S^-1 + D^H W D) U = D^H W V with each lane's own weights, by conjugate gradients.
 
     It stops once a step lowers chi-squared by less than `tolerance` in every lane.

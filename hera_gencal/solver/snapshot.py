@@ -7,7 +7,7 @@ import numpy as np
 from hera_gencal.arrays import BoolArray, ComplexArray, FloatArray
 from hera_gencal.models.fit import BeamFit
 from hera_gencal.solver.block import Block
-from hera_gencal.solver.descent import ENOUGH, ROUGH, Descent, descend, sky_tolerance
+from hera_gencal.solver.descent import ENOUGH, ROUGH, Descent, Usable, descend, sky_tolerance
 from hera_gencal.solver.lanes import LANES
 from hera_gencal.solver.optics import common_weights, optics_of
 from hera_gencal.solver.sky_step import Point, State, wiener_sky
@@ -47,6 +47,7 @@ def solve_with_beams(
     *,
     slope_only: bool = False,
     slope: FloatArray | None = None,
+    usable: Usable | None = None,
 ) -> Solved:
     """Solve gains and sky from redcal's state, or with `slope_only` keep redcal's gains.
 
@@ -74,5 +75,5 @@ def solve_with_beams(
     if slope_only and view.slope is None:
         descent = Descent(state, block.used)
     else:
-        descent = descend(block, view, state, goal, slope_only=slope_only)
+        descent = descend(block, view, state, goal, slope_only=slope_only, usable=usable)
     return Solved(descent, noise_scale, mean_design, fit.dof)

@@ -15,6 +15,7 @@ from hera_gencal.simulate.dishes import PERFECT_DISHES, simulate_dishes
 from hera_gencal.simulate.gains import GainErrors
 from hera_gencal.simulate.observation import channels, night_times
 from hera_gencal.simulate.paper import RADIUS, STRONG, WEAK, simulate_paper
+from hera_gencal.solver import descent
 from hera_gencal.solver.alignment import aligned_logs
 from hera_gencal.solver.beam_fit import fit_model
 from hera_gencal.solver.cost import check_memory
@@ -170,6 +171,24 @@ def test_interference_in_one_channel_leaves_its_neighbours_alone(dishes):
     np.testing.assert_array_equal(found.modelled[0], np.arange(8) != 3)
     np.testing.assert_array_equal(found.gains[..., 3], found.redcal[..., 3])
     np.testing.assert_allclose(found.gains[..., 4:], clean.gains[..., 4:], rtol=3e-3)
+
+
+def test_snapshots_that_stray_from_redcal_are_given_up_at_no_loss(dishes, monkeypatch):
+    sim, beams = dishes
+    sparse = simulate_dishes(sim.layout, sim.times, channels(8), n_sources=10, seed=11)
+    calls, sky_step = [], descent.wiener_sky
+    monkeypatch.setattr(descent, "wiener_sky", lambda *args: calls.append(1) or sky_step(*args))
+
+    def solve():
+        calls.clear()
+        return solve_gains(sparse.data, sim.layout, np.ones((37, 16, 8)), beams), len(calls)
+
+    quick, few = solve()
+    monkeypatch.setattr(descent, "PATIENCE", 1000)
+    patient, many = solve()
+    assert few < many / 2 and quick.modelled.any()
+    np.testing.assert_array_equal(quick.modelled, patient.modelled)
+    np.testing.assert_allclose(quick.gains, patient.gains, rtol=1e-3)
 
 
 def test_group_visibilities_are_cleaner_than_redcals(dishes):
