@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmark_bench import BOUND, Bench, Run
-from benchmark_versus import pixel_beams, ratios, versus
+from benchmark_versus import pixel_beams, quality, ratios, versus
 
 HERA_CHANNEL_KHZ = 122.0703125
 # name: (default, default with --quick, help)
@@ -35,19 +35,28 @@ SIZES: dict[str, tuple[Any, Any, str]] = {
 
 
 def memory(bench: Bench) -> None:
-    """Peak memory on a full file."""
+    """Time, peak memory and gain error on a full file. Fitted beams are then stored and reused."""
     args, (antennas, channels) = bench.args, bench.args.full
-    files = bench.simulate(antennas, channels=channels, pols=2, sources=60)
+    (path,) = bench.simulate(antennas, channels=channels, pols=2, sources=60)
     rows = []
+
+    def measure(label: str, shown: str, *flags: object) -> tuple[Run, Path]:
+        flags = *flags, "--max_memory", args.max_memory
+        run, out = bench.ours(f"{label} {args.max_memory}", [path], *flags, threads=args.threads)
+        found = quality(bench, run, path, out / f"{path.stem}.gen.calfits")
+        rows.append([shown, *_figures(run), found.get("error"), found.get("chisq"), run.failure])
+        return run, out / f"{path.stem}.gen_beams.h5"
+
     for model in args.full_models:
-        flags = "--model", model, "--max_memory", args.max_memory
-        run, _ = bench.ours(f"{model} {args.max_memory}", files, *flags, threads=args.threads)
-        rows.append([f"`run --model {model}`", *_figures(run), run.failure])
+        run, beams = measure(model, f"`run --model {model}`", "--model", model)
+        if model != "redcal" and not run.failure:
+            measure(f"stored {model}", "`run --beams`, with those beams", "--beams", beams)
     bench.table(
         f"{antennas} antennas, 2 x {channels} channels, two polarizations, "
         f"--max_memory {args.max_memory}",
-        ["", "seconds", "CPU seconds", "GB", "note"],
+        ["", "seconds", "CPU seconds", "GB", "rms gain error", "median chi-squared", "note"],
         rows,
+        "The gain error and chi-squared are those of the first polarization.",
     )
 
 

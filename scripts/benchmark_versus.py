@@ -80,7 +80,7 @@ def _ours(bench: Bench, path: Path) -> dict[str, Entry]:
     def measure(name: str, *flags: object) -> tuple[Entry, Path]:
         run, out = bench.ours(name, [path], *flags, threads=bench.args.threads)
         gains, beams = (out / f"{path.stem}.{end}" for end in ("gen.calfits", "gen_beams.h5"))
-        return Entry(run, _quality(bench, run, path, gains)), beams
+        return Entry(run, quality(bench, run, path, gains)), beams
 
     def with_models(entry: Entry, beams: Path) -> Entry:
         name = f"models {beams.parent.name} after {entry.run.wall:.3f} s"
@@ -115,14 +115,14 @@ def _script(bench: Bench, path: Path) -> Entry:
     out.mkdir(exist_ok=True)
     command = BIN / "redcal_run.py", path, "--outdir", out, "--clobber"
     run = bench.measure(f"hera_cal script {path.stem} threads={threads}", *command, threads=threads)
-    return Entry(run, _quality(bench, run, path, out / f"{path.stem}.omni.calfits"))
+    return Entry(run, quality(bench, run, path, out / f"{path.stem}.omni.calfits"))
 
 
 def _bare(bench: Bench, path: Path) -> Entry:
     threads, gains = bench.args.threads, path.with_suffix(".bare.npz")
     name = f"hera_cal bare {path.stem} threads={threads}"
     run = bench.probe(name, "bare", path, gains, threads=threads)
-    return Entry(run, _quality(bench, run, path, gains))
+    return Entry(run, quality(bench, run, path, gains))
 
 
 def _agreement(bench: Bench, path: Path) -> str:
@@ -140,7 +140,7 @@ def _agreement(bench: Bench, path: Path) -> str:
     return f"Our redcal gains differ from omnical's by {cell(found.get('difference'))} rms."
 
 
-def _quality(bench: Bench, run: Run, path: Path, gains: Path) -> dict[str, Any]:
+def quality(bench: Bench, run: Run, path: Path, gains: Path) -> dict[str, Any]:
     name = f"quality {gains.relative_to(bench.folder)} after {run.wall:.3f} s"
     return {} if run.failure else bench.probe(name, "quality", path, gains).found
 
@@ -151,9 +151,9 @@ def _part(run: Run, key: str) -> Entry:
 
 
 def _row(label: str, entry: Entry) -> list[object]:
-    run, quality = entry.run, [entry.quality.get(key) for key in ("error", "chisq", "antennas")]
+    run, fit = entry.run, [entry.quality.get(key) for key in ("error", "chisq", "antennas")]
     note = "; ".join(filter(None, [run.failure, entry.note]))
-    return [label, run.wall or None, run.cpu or None, run.memory or None, *quality, note]
+    return [label, run.wall or None, run.cpu or None, run.memory or None, *fit, note]
 
 
 def _growth(bench: Bench, *sizes: tuple[int, dict[str, Entry]]) -> None:
