@@ -11,7 +11,7 @@ import numpy as np
 from hera_gencal.io.exclusions import solar_flags
 from hera_gencal.pipeline.job import Job
 from hera_gencal.pipeline.reader import Reader
-from hera_gencal.pipeline.screening import REASONS, Status
+from hera_gencal.pipeline.screening import REASONS, Screen, Status
 from hera_gencal.pipeline.seeding import Beams, Screens
 from hera_gencal.pipeline.solving import Solution
 from hera_gencal.settings import Settings
@@ -31,7 +31,7 @@ def flagged_antennas(reader: Reader, screens: Screens) -> dict[str, dict[int, st
         found[pol] = {
             number: REASONS[status[number]] if number in status else OUTSIDE
             for number in reader.observation.antennas.tolist()
-            if status.get(number) != Status.ACTIVE
+            if status.get(number) not in (Status.ACTIVE, Status.SPARED)
         }
     return found
 
@@ -59,7 +59,7 @@ def log_file(reader: Reader, screens: Screens, solutions: Mapping[str, Solution]
         if not snapshots.any():
             logger.warning("%s: %s; its outputs are fully flagged", where, _why_empty(reader, pol))
             continue
-        for line in _describe_flagged(flagged[pol]):
+        for line in _describe_antennas(reader.job, flagged[pol], screens[pol]):
             logger.info("%s: %s", where, line)
         chisq = solution.chisq[snapshots & (solution.chisq > 0)]
         logger.info(
@@ -88,7 +88,11 @@ def file_history(reader: Reader, screens: Screens, beams: Beams, key: str | None
     job, source = reader.job, reader.source
     own = replace(job.settings, cal=source.seeds, gauge_reference=source.references)
     flagged = flagged_antennas(reader, screens)
-    lines = [f"{pol}: {line}\n" for pol in flagged for line in _describe_flagged(flagged[pol])]
+    lines = [
+        f"{pol}: {line}\n"
+        for pol in flagged
+        for line in _describe_antennas(job, flagged[pol], screens[pol])
+    ]
     return run_history(job, beams, key, own) + "".join(lines)
 
 
@@ -106,11 +110,14 @@ def _describe_beams(job: Job, fit_beams: Beams) -> list[str]:
     return lines
 
 
-def _describe_flagged(flagged: dict[int, str]) -> list[str]:
-    return [
+def _describe_antennas(job: Job, flagged: dict[int, str], screen: Screen) -> list[str]:
+    lines = [
         f"flagged antennas {', '.join(str(n) for n in flagged if flagged[n] == reason)} ({reason})"
         for reason in dict.fromkeys(flagged.values())
     ]
+    if spared := ", ".join(map(str, job.layout.antennas[screen.spared])):
+        lines.append(f"antennas {spared} need their beams, and are flagged where redcal is kept")
+    return lines
 
 
 def _why_empty(reader: Reader, pol: str) -> str:

@@ -33,6 +33,7 @@ class Status(IntEnum):
     DEAD = 3
     UNSOLVABLE = 4
     OUTLIER = 5
+    SPARED = 6  # an outlier to redcal, but not to the beams
 
 
 REASONS = {
@@ -54,10 +55,15 @@ class Screen:
     @property
     def active(self) -> BoolArray:
         """The antennas to solve."""
-        return self.status == Status.ACTIVE
+        return (self.status == Status.ACTIVE) | self.spared
 
-    def drop(self, antennas: BoolArray, reason: Status) -> "Screen":
-        """This screen without `antennas`. One that is out already keeps its first reason."""
+    @property
+    def spared(self) -> BoolArray:
+        """The antennas to solve only in snapshots that the beams serve."""
+        return self.status == Status.SPARED
+
+    def mark(self, antennas: BoolArray, reason: Status) -> "Screen":
+        """This screen with a new status for `antennas`. One that is out keeps its first reason."""
         status = np.where(antennas & self.active, reason, self.status)
         return replace(self, status=status.astype(np.int8))
 
@@ -78,17 +84,17 @@ def screen_antennas(
 
     Without `seed` gains, run firstcal, with the degeneracies of `like` if that is given.
     """
-    screen = Screen(np.zeros(layout.n_antennas, np.int8)).drop(excluded, Status.EXCLUDED)
+    screen = Screen(np.zeros(layout.n_antennas, np.int8)).mark(excluded, Status.EXCLUDED)
     screen.apply(data, layout)
     usable = data.weights.max(axis=(1, 2), initial=0) > 0
-    screen = screen.drop(~antennas_of(layout, usable), Status.NO_DATA)
+    screen = screen.mark(~antennas_of(layout, usable), Status.NO_DATA)
     if not screen.active.any():
         return screen
     if seed is None:
         screen = replace(screen, firstcal=(rough := firstcal(data, layout, like)))
         seed = rough.gains(data.freqs)
     before = screen.active
-    screen = screen.drop(find_dead(data, layout, seed), Status.DEAD)
+    screen = screen.mark(find_dead(data, layout, seed), Status.DEAD)
     screen = _drop_unsolvable(screen, usable, layout, max_dims)
     screen.apply(data, layout)
     if screen.firstcal is not None and (screen.active != before).any():
@@ -108,10 +114,11 @@ def drop_outliers(
 ) -> Screen:
     """Solve by redcal, drop the antennas of high chi-squared, and repeat, as `redcal_run.py` does.
 
-    An antenna stays if `beams` explain most of what redcal finds wrong with it: a mispointed dish
-    is what we came to measure. Zeroes weights in `data`.
+    An antenna is spared if `beams` explain most of what redcal finds wrong with it: a mispointed
+    dish is what we came to measure. Zeroes weights in `data`.
     """
     modelled = modelled_channels(beams, data.freqs)
+    spared = np.zeros(layout.n_antennas, bool)
     for rounds_left in reversed(range(settings.max_rerun - 1)):
         screen.apply(data, layout)
         if not screen.active.any():
@@ -119,18 +126,20 @@ def drop_outliers(
         plain = _antenna_chisq(data, layout, start, None, threads)
         chisq = _medians(plain)
         bad = _stands_out(chisq, settings.ant_z_thresh)
+        spared &= bad
         if bad.any() and modelled.any():
             left = _medians(_antenna_chisq(data, layout, start, beams, threads)[:, :, modelled])
             excess = _medians(plain[:, :, modelled]) - 1
-            bad &= _stands_out(left, settings.ant_z_thresh) & (left - 1 > UNEXPLAINED * excess)
+            faulty = _stands_out(left, settings.ant_z_thresh) & (left - 1 > UNEXPLAINED * excess)
+            spared, bad = bad & ~faulty, bad & faulty
         if not bad.any():
             break
         if rounds_left:  # a faulty antenna raises its partners' chi-squared: retry them without it
             bad &= chisq >= WORST_SHARE * chisq[bad].max()
         usable = data.weights.max(axis=(1, 2)) > 0
-        screen = screen.drop(bad, Status.OUTLIER)
+        screen = screen.mark(bad, Status.OUTLIER)
         screen = _drop_unsolvable(screen, usable, layout, settings.max_dims)
-    return screen
+    return screen.mark(spared, Status.SPARED)
 
 
 def modelled_channels(beams: PolarizationBeams | None, freqs: FloatArray) -> BoolArray:
@@ -149,7 +158,7 @@ def _drop_unsolvable(
     screen: Screen, usable: BoolArray, layout: Layout, max_dims: int | None
 ) -> Screen:
     usable = usable & screen.active[layout.ant1] & screen.active[layout.ant2]
-    return screen.drop(~solvable_antennas(layout, usable, max_dims), Status.UNSOLVABLE)
+    return screen.mark(~solvable_antennas(layout, usable, max_dims), Status.UNSOLVABLE)
 
 
 def _antenna_chisq(

@@ -168,6 +168,7 @@ def _solve_tile(work: _Work, tile: Tile, threads: int) -> tuple[Solution, Produc
     else:
         start = reader.start(tile.pol, screen.firstcal, *map(np.array, tile[1:]))
         found = solve_gains(data, layout, start, beams, threads=threads)
+        _drop_spared(found, screen.spared, data, layout, start, threads)
         if work.gains_only:
             found = found._replace(gains=lean_on_redcal(found, layout, beams, data.freqs))
         solution = _unsolved(reader, len(tile.times), len(tile.channels))
@@ -197,6 +198,26 @@ def _solve_tile(work: _Work, tile: Tile, threads: int) -> tuple[Solution, Produc
         return solution, None
     nsamples = effective_samples(data, layout, gains, sky.group_variance)
     return solution, Products(sky.group_vis, nsamples, sky.model)
+
+
+def _drop_spared(
+    found: GainSolution,
+    spared: BoolArray,
+    data: Snapshots,
+    layout: Layout,
+    start: ComplexArray,
+    threads: int,
+) -> None:
+    """Solve the snapshots that kept redcal again, without its outliers. Changes `found` and `data`.
+
+    Redcal's gain for such an antenna can be wrong by a large factor, and bends the others.
+    """
+    again = ~found.modelled & found.solved[spared].any(axis=0)
+    if again.any():
+        blank(data.weights, layout, spared[:, None, None] & again)
+        plain = solve_gains(data, layout, start, threads=threads)
+        for array, other in zip(found, plain, strict=True):
+            array[..., again] = other[..., again]
 
 
 def _gauged(work: _Work, tile: Tile, solution: Solution, data: Snapshots) -> ComplexArray:

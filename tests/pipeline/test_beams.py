@@ -74,15 +74,39 @@ def test_beams_that_do_not_belong_are_refused(fitted):
         calibrate(higher, beams=fitted.beams)
 
 
-def test_a_mispointed_dish_is_kept_where_redcal_drops_it(monkeypatch):
+@pytest.fixture(scope="module")
+def mispointed(brief_fits):
+    """Data in which antenna 11 is far off, their true gains, and their calibration."""
     layout = hexagon(4)
     mild = dishes.draw_dishes(37, dishes.DishErrors(0.1, 0.01, 0.005), seed=0)
     mild.pointing[11] = 1.5, 0
-    monkeypatch.setattr(dishes, "draw_dishes", lambda *_: mild)
-    simulation = dishes.simulate_dishes(layout, night_times(6), channels(4), snr=50, n_sources=200)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(dishes, "draw_dishes", lambda *_: mild)
+        axes = night_times(6), channels(4)
+        simulation = dishes.simulate_dishes(layout, *axes, snr=50, n_sources=200)
     data, seed = to_uvdata(simulation), to_uvcal(simulation)
+    return data, seed, calibrate(data, seed, **PIXEL)
+
+
+def test_a_mispointed_dish_is_kept_where_redcal_drops_it(mispointed):
+    data, seed, result = mispointed
     assert calibrate(data, seed, model="redcal").flagged["ee"].get(11) == "high chi-squared"
-    assert calibrate(data, seed, **PIXEL).flagged["ee"] == {}
+    assert result.flagged["ee"] == {} and not result.cal.flag_array.any()
+
+
+@pytest.mark.parametrize("gauge", ["time", "frequency", "none"])
+def test_a_mispointed_dish_is_flagged_in_snapshots_that_keep_redcal(mispointed, caplog, gauge):
+    data, seed, result = mispointed
+    data = data.copy()
+    rows = data.time_array == data.time_array.min()
+    rows &= data.ant_1_array != data.ant_2_array
+    data.data_array[rows, 2] *= np.random.default_rng(0).normal(1, 0.5, (rows.sum(), 1))
+    with caplog.at_level("INFO", "hera_gencal"):
+        cal = calibrate(data, seed, beams=result.beams, gauge=gauge).cal
+    assert np.argwhere(cal.flag_array).tolist() == [[11, 2, 0, 0]]
+    assert "antennas 11 need their beams" in caplog.text
+    plain = calibrate(data, seed, model="redcal", ex_ants=[11], max_rerun=1).cal
+    np.testing.assert_allclose(cal.gain_array[:, 2, 0], plain.gain_array[:, 2, 0], rtol=1e-4)
 
 
 def test_hidden_baselines_are_predicted_and_never_seen():
