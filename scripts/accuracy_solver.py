@@ -11,11 +11,16 @@ from pathlib import Path
 import numpy as np
 from accuracy_tools import main, print_header, print_row, run
 
-from hera_gencal.arrays import FloatArray
+from hera_gencal.arrays import FloatArray, Snapshots
 from hera_gencal.beams import Band, PolarizationBeams
+from hera_gencal.io.visibilities import open_visibilities
 from hera_gencal.models.catalogue import build_model
 from hera_gencal.models.fiducial import tapered_disc
 from hera_gencal.models.fit import BeamFit
+from hera_gencal.pipeline.reader import blank
+from hera_gencal.report.baseline import predict_hidden
+from hera_gencal.report.omnical import solve_omnical
+from hera_gencal.report.statistics import without_interference
 from hera_gencal.simulate.arrays import HERA_PITCH, hexagon, square
 from hera_gencal.simulate.dishes import PERFECT_DISHES, simulate_dishes
 from hera_gencal.simulate.observation import Simulation, channels, night_times
@@ -181,9 +186,7 @@ def real(args: argparse.Namespace) -> None:
     Channels in which redcal's own held-out chi-squared is ten times its quarter's median hold
     interference, and are left out of both.
     """
-    spec = find_spec("hera_cal")
-    assert spec is not None and spec.origin is not None
-    path = Path(spec.origin).parent / "data" / REAL_FILE
+    path = _real_file()
     print_header("seed", *(f"quarter {k + 1}" for k in range(4)), "models")
     totals = np.zeros((2, 4))
     for seed in args.seeds:
@@ -197,5 +200,32 @@ def real(args: argparse.Namespace) -> None:
     print_row("**all**", *(totals[0] / totals[1]), "")
 
 
+def minima(args: argparse.Namespace) -> None:
+    """Our redcal's held-out chi-squared over hera_cal's on the real file, each from its firstcal.
+
+    Neither sees the hidden baselines. Interference is discounted as `compare` does it.
+    """
+    observation = open_visibilities(_real_file())
+    print_header("seed", *(f"quarter {k + 1}" for k in range(4)))
+    rows = []
+    for seed in args.seeds:
+        ours = run(_real_file(), seed, model="redcal", ex_ants=REAL_DEAD)
+        (data,) = observation.read(ours.layout, observation.pols).values()
+        blank(data.weights, ours.layout, ~ours.solution.solved)
+        blind = Snapshots(data.vis.copy(), data.weights * ~ours.hidden[:, None, None], data.freqs)
+        gains = np.nan_to_num(solve_omnical(blind, ours.layout)[0], nan=1)
+        pairs = [predict_hidden(data, ours.layout, ours.hidden, [gains]), ours.solution.held_out]
+        quarters = map(without_interference, np.array_split(np.stack(pairs), 4, axis=-1))
+        rows.append([float(np.nansum(q[1]) / np.nansum(q[0])) for q in quarters])
+        print_row(seed, *rows[-1])
+    print_row("**geometric mean**", *np.exp(np.log(rows).mean(axis=0)))
+
+
+def _real_file() -> Path:
+    spec = find_spec("hera_cal")
+    assert spec is not None and spec.origin is not None
+    return Path(spec.origin).parent / "data" / REAL_FILE
+
+
 if __name__ == "__main__":
-    main(__doc__, [convergence, redundant, held_out, ceiling, real], seeds=10)
+    main(__doc__, [convergence, redundant, held_out, ceiling, real, minima], seeds=10)

@@ -14,6 +14,7 @@ from hera_gencal.solver.block import Block
 from hera_gencal.solver.descent import CLOSER, EXACT, solve_redcal
 from hera_gencal.solver.lanes import unpack
 from hera_gencal.solver.quality import gain_variance
+from hera_gencal.solver.restart import restarted
 from hera_gencal.solver.sky_step import State, group_means
 from hera_gencal.solver.snapshot import solve_with_beams
 from hera_gencal.solver.spectra import Means
@@ -66,7 +67,8 @@ def solve_gains(
     core = core_of(layout)
 
     def solve(block: Block, fit: BeamFit | None, time: int, channels: slice) -> None:
-        first = solve_redcal(block, EXACT if fit is None else CLOSER)
+        goal = EXACT if fit is None else CLOSER
+        first = restarted(block, solve_redcal(block, goal), goal)
         plain = block.without_degeneracies(unpack(first.state.gains))
         change, done, n = np.ones_like(plain), first.converged, channels.stop - channels.start
         if fit is not None and (inner := block.within(core)).used.any():
