@@ -11,7 +11,7 @@ import numpy as np
 from hera_gencal.io.exclusions import solar_flags
 from hera_gencal.pipeline.job import Job
 from hera_gencal.pipeline.reader import Reader
-from hera_gencal.pipeline.screening import REASONS, Screen, Status
+from hera_gencal.pipeline.screening import REASONS, Screen
 from hera_gencal.pipeline.seeding import Beams, Screens
 from hera_gencal.pipeline.solving import Solution
 from hera_gencal.settings import Settings
@@ -28,10 +28,11 @@ def flagged_antennas(reader: Reader, screens: Screens) -> dict[str, dict[int, st
     found = {}
     for pol, screen in screens.items():
         status = dict(zip(numbers, screen.status.tolist(), strict=True))
+        active = set(reader.job.layout.antennas[screen.active].tolist())
         found[pol] = {
             number: REASONS[status[number]] if number in status else OUTSIDE
             for number in reader.observation.antennas.tolist()
-            if status.get(number) not in (Status.ACTIVE, Status.SPARED)
+            if number not in active
         }
     return found
 

@@ -125,13 +125,13 @@ def drop_outliers(
             break
         plain = _antenna_chisq(data, layout, start, None, threads)
         chisq = _medians(plain)
-        bad = _stands_out(chisq, settings.ant_z_thresh)
-        spared &= bad
+        bad = suspects = _stands_out(chisq, settings.ant_z_thresh)
         if bad.any() and modelled.any():
             left = _medians(_antenna_chisq(data, layout, start, beams, threads)[:, :, modelled])
             excess = _medians(plain[:, :, modelled]) - 1
             faulty = _stands_out(left, settings.ant_z_thresh) & (left - 1 > UNEXPLAINED * excess)
-            spared, bad = bad & ~faulty, bad & faulty
+            bad = suspects & faulty
+        spared = suspects & ~bad
         if not bad.any():
             break
         if rounds_left:  # a faulty antenna raises its partners' chi-squared: retry them without it
