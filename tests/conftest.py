@@ -1,6 +1,8 @@
 import pytest
 
-from hera_gencal.solver import beam_fit, selection, uncertainty
+from hera_gencal.solver.learn.beams import beam_fit
+from hera_gencal.solver.learn.choice import selection
+from hera_gencal.solver.learn.readout import uncertainty
 
 
 @pytest.fixture(scope="module")

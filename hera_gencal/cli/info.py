@@ -10,7 +10,7 @@ from hera_gencal.settings import Settings
 
 if TYPE_CHECKING:
     from hera_gencal.geometry.layout import Layout
-    from hera_gencal.io.visibilities import Observation
+    from hera_gencal.io.read.data.visibilities import Observation
 
 MAX_ORDER = 8
 GROUPS_SHOWN = 6
@@ -32,7 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     """Print the description. It rests on the header alone, so dead antennas count as live."""
     from hera_gencal.geometry.groups import build_layout
-    from hera_gencal.io.visibilities import open_visibilities
+    from hera_gencal.io.read.data.visibilities import open_visibilities
 
     tolerance = Settings(bl_error_tol=args.bl_error_tol).bl_error_tol
     data = open_visibilities(args.data)

@@ -74,7 +74,7 @@ def load_libraries() -> None:
 
 
 def _read_config(path: Path) -> dict[str, Any]:
-    from hera_gencal.io.text import read_toml
+    from hera_gencal.io.read.text import read_toml
 
     table = read_toml(path)
     try:

@@ -76,9 +76,9 @@ def run(args: argparse.Namespace) -> None:
     if args.out.suffix != ".uvh5":
         raise GencalError(f"the output's name must end in .uvh5, unlike {args.out}")
 
-    from hera_gencal.io.atomic import check_outputs, staged_outputs
-    from hera_gencal.io.simulated import HERA_INTEGRATION, write_simulation
-    from hera_gencal.io.truthfile import write_truth
+    from hera_gencal.io.write.atomic import check_outputs, staged_outputs
+    from hera_gencal.io.write.simulated import HERA_INTEGRATION, write_simulation
+    from hera_gencal.io.write.truthfile import write_truth
     from hera_gencal.simulate.observation import channels, night_times
 
     n_times, n_files = values["times"], values["files"]

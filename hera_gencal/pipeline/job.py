@@ -13,14 +13,13 @@ from hera_gencal.beams import BeamSolution
 from hera_gencal.errors import GencalError
 from hera_gencal.geometry.groups import build_layout
 from hera_gencal.geometry.layout import Layout
-from hera_gencal.io import exclusions as excluding
-from hera_gencal.io.beamfile import read_beams
-from hera_gencal.io.calibration import calfits_obstacle
-from hera_gencal.io.visibilities import Observation, open_visibilities
-from hera_gencal.pipeline.runners import Runner, Threads
+from hera_gencal.io.read import exclusions as excluding
+from hera_gencal.io.read.data.visibilities import Observation, open_visibilities
+from hera_gencal.io.solution.beamfile import read_beams
+from hera_gencal.io.write.calibration import calfits_obstacle
+from hera_gencal.pipeline.resources.runners import Runner, Threads
 from hera_gencal.settings import Settings
-from hera_gencal.solver.cost import check_memory
-from hera_gencal.solver.selection import FitOptions
+from hera_gencal.solver.learn.choice.cost import FitOptions, check_memory
 
 logger = logging.getLogger(__name__)
 

@@ -8,12 +8,12 @@ from itertools import groupby
 
 import numpy as np
 
-from hera_gencal.io.exclusions import solar_flags
+from hera_gencal.io.read.exclusions import solar_flags
+from hera_gencal.pipeline.apply.solving import Solution
 from hera_gencal.pipeline.job import Job
+from hera_gencal.pipeline.learn.screening import REASONS, Screen
+from hera_gencal.pipeline.learn.seeding import Beams, Screens
 from hera_gencal.pipeline.reader import Reader
-from hera_gencal.pipeline.screening import REASONS, Screen
-from hera_gencal.pipeline.seeding import Beams, Screens
-from hera_gencal.pipeline.solving import Solution
 from hera_gencal.settings import Settings
 from hera_gencal.version import __version__
 

@@ -5,18 +5,18 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
-from hera_gencal.io.atomic import staged_outputs
+from hera_gencal.io.write.atomic import staged_outputs
 from hera_gencal.pipeline import messages
-from hera_gencal.pipeline.fitting import screen_and_fit
+from hera_gencal.pipeline.apply.outputs import Outputs, beam_solution, write_file
+from hera_gencal.pipeline.apply.solving import FileSolver, Reference, Solution
 from hera_gencal.pipeline.job import Input, Job
-from hera_gencal.pipeline.outputs import Outputs, beam_solution, write_file
+from hera_gencal.pipeline.learn.fitting import screen_and_fit
+from hera_gencal.pipeline.learn.screening import has_model
+from hera_gencal.pipeline.learn.seeding import Beams, Screens
 from hera_gencal.pipeline.reader import Reader
-from hera_gencal.pipeline.runners import Progress, Runner, no_progress
-from hera_gencal.pipeline.screening import has_model
-from hera_gencal.pipeline.seeding import Beams, Screens
-from hera_gencal.pipeline.solving import FileSolver, Reference, Solution
-from hera_gencal.pipeline.store import Store
-from hera_gencal.solver.gauge import TimeMean
+from hera_gencal.pipeline.resources.runners import Progress, Runner, no_progress
+from hera_gencal.pipeline.resources.store import Store
+from hera_gencal.solver.apply.gauge.gauge import TimeMean
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,12 +9,12 @@ from hera_gencal.arrays import BoolArray, ComplexArray, FloatArray, IntArray, Sn
 from hera_gencal.errors import GencalError
 from hera_gencal.geometry.groups import select_baselines
 from hera_gencal.geometry.layout import Layout
-from hera_gencal.io.exclusions import solar_flags
-from hera_gencal.io.seed import Seed, read_seed
-from hera_gencal.pipeline.budget import Budget, Tile
+from hera_gencal.io.read.exclusions import solar_flags
+from hera_gencal.io.read.seed import Seed, read_seed
 from hera_gencal.pipeline.job import Input, Job, open_data
-from hera_gencal.pipeline.runners import Runner
-from hera_gencal.solver.firstcal import Firstcal
+from hera_gencal.pipeline.resources.budget import Budget, Tile
+from hera_gencal.pipeline.resources.runners import Runner
+from hera_gencal.solver.seed.firstcal import Firstcal
 
 PROBE_BASELINES = 32
 PROBE_TIMES = 32

@@ -5,20 +5,20 @@ from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
-from hera_gencal.io.atomic import check_outputs, staged_outputs
-from hera_gencal.io.beamfile import read_beams
 from hera_gencal.io.history import calibration_history
-from hera_gencal.pipeline.job import open_data, survey
-from hera_gencal.pipeline.messages import file_history
-from hera_gencal.pipeline.night import run_night
-from hera_gencal.pipeline.outputs import (
+from hera_gencal.io.solution.beamfile import read_beams
+from hera_gencal.io.write.atomic import check_outputs, staged_outputs
+from hera_gencal.pipeline.apply.outputs import (
     Outputs,
     beam_paths,
     beam_solution,
     write_beam_files,
     write_file,
 )
-from hera_gencal.pipeline.runners import (
+from hera_gencal.pipeline.job import open_data, survey
+from hera_gencal.pipeline.messages import file_history
+from hera_gencal.pipeline.night import run_night
+from hera_gencal.pipeline.resources.runners import (
     Cluster,
     Progress,
     Threads,
@@ -26,8 +26,8 @@ from hera_gencal.pipeline.runners import (
     one_blas_thread,
     open_cluster,
 )
+from hera_gencal.pipeline.resources.store import open_store, run_key
 from hera_gencal.pipeline.single import Solved, prepare, summarise
-from hera_gencal.pipeline.store import open_store, run_key
 from hera_gencal.settings import Settings
 
 logger = logging.getLogger(__name__)

@@ -6,13 +6,14 @@ from typing import Any
 from hera_gencal.arrays import BoolArray
 from hera_gencal.beams import BeamSolution
 from hera_gencal.geometry.layout import Layout
-from hera_gencal.io.visibilities import Observation
+from hera_gencal.io.read.data.visibilities import Observation
 from hera_gencal.pipeline import messages
-from hera_gencal.pipeline.fitting import Fit, screen_and_fit
+from hera_gencal.pipeline.apply.outputs import beam_solution, to_uvcal
+from hera_gencal.pipeline.apply.solving import FileSolver, Solution
 from hera_gencal.pipeline.job import Input, Job, open_data, survey
-from hera_gencal.pipeline.outputs import beam_solution, to_uvcal
+from hera_gencal.pipeline.learn.fitting import Fit, screen_and_fit
 from hera_gencal.pipeline.reader import Reader
-from hera_gencal.pipeline.runners import (
+from hera_gencal.pipeline.resources.runners import (
     Cluster,
     Progress,
     Threads,
@@ -20,7 +21,6 @@ from hera_gencal.pipeline.runners import (
     one_blas_thread,
     open_cluster,
 )
-from hera_gencal.pipeline.solving import FileSolver, Solution
 from hera_gencal.settings import Settings
 
 

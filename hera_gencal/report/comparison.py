@@ -9,14 +9,14 @@ from hera_gencal.arrays import BoolArray, FloatArray, IntArray
 from hera_gencal.beams import REDCAL, BeamSolution, PolarizationBeams
 from hera_gencal.errors import GencalError
 from hera_gencal.geometry.layout import Layout
-from hera_gencal.io.seed import Seed
+from hera_gencal.io.read.seed import Seed
+from hera_gencal.pipeline.apply.solving import Solution
 from hera_gencal.pipeline.single import Solved
-from hera_gencal.pipeline.solving import Solution
 from hera_gencal.report.baseline import RedcalFit
 from hera_gencal.report.differences import GainDifferences, gain_differences
 from hera_gencal.report.statistics import CAP, Score, mean, median, score, without_interference
-from hera_gencal.solver.growth import sum_rows
-from hera_gencal.solver.sampling import band_edges
+from hera_gencal.solver.learn.sampling import band_edges
+from hera_gencal.solver.seed.growth import sum_rows
 
 
 @dataclass(frozen=True, eq=False)

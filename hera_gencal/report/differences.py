@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from hera_gencal.arrays import BoolArray, ComplexArray, FloatArray
+from hera_gencal.geometry.alignment import aligned_logs
 from hera_gencal.geometry.layout import Layout
 from hera_gencal.report.statistics import mean, median
-from hera_gencal.solver.alignment import aligned_logs
 
 BLACKMAN_HARRIS = (0.35875, -0.48829, 0.14128, -0.01168)
 MOST_DELAYS = 2048

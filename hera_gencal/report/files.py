@@ -7,12 +7,17 @@ from functools import partial
 from pathlib import Path
 
 from hera_gencal.errors import GencalError
-from hera_gencal.io.atomic import check_outputs, output_path, staged_outputs
+from hera_gencal.io.write.atomic import check_outputs, output_path, staged_outputs
+from hera_gencal.pipeline.apply.outputs import Outputs, beam_paths, write_beam_files, write_file
 from hera_gencal.pipeline.messages import file_history
-from hera_gencal.pipeline.outputs import Outputs, beam_paths, write_beam_files, write_file
-from hera_gencal.pipeline.runners import Progress, no_progress, one_blas_thread, open_cluster
+from hera_gencal.pipeline.resources.runners import (
+    Progress,
+    no_progress,
+    one_blas_thread,
+    open_cluster,
+)
+from hera_gencal.pipeline.resources.store import run_key
 from hera_gencal.pipeline.single import prepare, summarise
-from hera_gencal.pipeline.store import run_key
 from hera_gencal.report.comparison import Comparison
 from hera_gencal.report.figures import summary
 from hera_gencal.report.measure import Contest

@@ -14,18 +14,18 @@ import numpy as np
 from hera_gencal.api import OUTPUT_SETTINGS
 from hera_gencal.arrays import BoolArray
 from hera_gencal.errors import GencalError
-from hera_gencal.io.seed import Seed, read_seed
-from hera_gencal.io.visibilities import Observation, baseline_numbers
+from hera_gencal.io.read.data.visibilities import Observation, baseline_numbers
+from hera_gencal.io.read.seed import Seed, read_seed
 from hera_gencal.pipeline import messages
 from hera_gencal.pipeline.job import open_data, survey
 from hera_gencal.pipeline.reader import Reader
-from hera_gencal.pipeline.runners import Progress, no_progress, one_blas_thread
+from hera_gencal.pipeline.resources.runners import Progress, no_progress, one_blas_thread
 from hera_gencal.pipeline.single import Solved, solve_in_memory
 from hera_gencal.report.baseline import judge_redcal
 from hera_gencal.report.comparison import Comparison, compare_polarization
 from hera_gencal.report.omnical import run_hera_cal
 from hera_gencal.settings import Settings
-from hera_gencal.solver.validation import hold_out
+from hera_gencal.solver.learn.choice.validation import hold_out
 
 logger = logging.getLogger(__name__)
 

@@ -9,9 +9,9 @@ from hera_gencal.errors import GencalError
 from hera_gencal.geometry.groups import antennas_of, redundant_baselines
 from hera_gencal.geometry.layout import Layout
 from hera_gencal.io.guard import offline
-from hera_gencal.io.seed import Seed
+from hera_gencal.io.read.seed import Seed
 from hera_gencal.pipeline.reader import Reader, blank
-from hera_gencal.pipeline.runners import Progress
+from hera_gencal.pipeline.resources.runners import Progress
 from hera_gencal.pipeline.single import Solved
 
 # The defaults of redcal_run.py.

@@ -5,8 +5,8 @@ import numpy as np
 from hera_gencal.arrays import FloatArray
 from hera_gencal.errors import GencalError
 from hera_gencal.geometry.groups import build_layout
+from hera_gencal.geometry.hera import hera_positions
 from hera_gencal.geometry.layout import Layout
-from hera_gencal.io.hera_layout import hera_positions
 
 HERA_PITCH = 14.608
 HERA_CORE = 320

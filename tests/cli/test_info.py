@@ -7,7 +7,7 @@ import pytest
 
 from hera_gencal.cli.main import main
 from hera_gencal.geometry.groups import build_layout
-from hera_gencal.io.simulated import to_uvdata
+from hera_gencal.io.write.simulated import to_uvdata
 from hera_gencal.simulate.arrays import hera, square
 from hera_gencal.simulate.dishes import simulate_dishes
 from hera_gencal.simulate.observation import channels, night_times

@@ -9,9 +9,9 @@ from pyuvdata import UVData
 from pyuvdata.utils import uvcalibrate
 
 from hera_gencal.cli.main import main
-from hera_gencal.io import truthfile
-from hera_gencal.io.simulated import to_uvcal, to_uvdata
-from hera_gencal.io.visibilities import open_visibilities
+from hera_gencal.io.read.data.visibilities import open_visibilities
+from hera_gencal.io.write import truthfile
+from hera_gencal.io.write.simulated import to_uvcal, to_uvdata
 from hera_gencal.simulate.arrays import hera, hexagon, square
 from hera_gencal.simulate.dishes import PERFECT_DISHES, simulate_dishes
 from hera_gencal.simulate.observation import channels, night_times

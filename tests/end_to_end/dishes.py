@@ -6,7 +6,7 @@ import numpy as np
 from pyuvdata.utils import ECEF_from_ENU
 
 from hera_gencal.io.guard import offline
-from hera_gencal.io.simulated import to_uvcal, to_uvdata
+from hera_gencal.io.write.simulated import to_uvcal, to_uvdata
 from hera_gencal.simulate.dishes import simulate_dishes
 from hera_gencal.simulate.observation import channels, night_times
 from tests.pipeline import examples as ex

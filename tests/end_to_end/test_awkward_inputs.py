@@ -5,9 +5,9 @@ import pytest
 from pyuvdata import UVCal
 from pyuvdata.utils import uvcalibrate
 
+from hera_gencal.geometry.hera import hera_positions
 from hera_gencal.io.guard import offline
-from hera_gencal.io.hera_layout import hera_positions
-from hera_gencal.io.simulated import to_uvcal, to_uvdata
+from hera_gencal.io.write.simulated import to_uvcal, to_uvdata
 from hera_gencal.simulate.arrays import hexagon
 from hera_gencal.simulate.dishes import PERFECT_DISHES, simulate_dishes
 from hera_gencal.simulate.observation import channels, night_times

@@ -4,7 +4,7 @@ from hera_cal.redcal import get_pos_reds
 
 from hera_gencal.errors import GencalError
 from hera_gencal.geometry.groups import build_layout, select_baselines
-from hera_gencal.io.hera_layout import hera_positions
+from hera_gencal.geometry.hera import hera_positions
 from hera_gencal.simulate.arrays import hexagon, square
 
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from hera_gencal.geometry.groups import build_layout
+from hera_gencal.geometry.hera import hera_positions
 from hera_gencal.geometry.lattice import find_lattice
-from hera_gencal.io.hera_layout import hera_positions
 from hera_gencal.simulate.arrays import HERA_PITCH, hexagon, square
 
 SHAPES = {

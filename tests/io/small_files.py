@@ -10,9 +10,9 @@ from pyuvdata import Telescope, UVCal, UVData
 from pyuvdata.utils import ECEF_from_ENU
 
 from hera_gencal.geometry.layout import Layout
-from hera_gencal.io.calibration import PolarizationGains
 from hera_gencal.io.guard import offline
-from hera_gencal.io.visibilities import open_visibilities
+from hera_gencal.io.read.data.visibilities import open_visibilities
+from hera_gencal.io.write.calibration import PolarizationGains
 
 HERA_DATA = Path(find_spec("hera_cal").origin).parent / "data"
 LOCATION = EarthLocation.from_geodetic(21.4283, -30.7215, 1051.7)

@@ -7,14 +7,14 @@ from pathlib import Path
 import pytest
 
 from hera_gencal.errors import GencalError
-from hera_gencal.io.atomic import check_outputs, output_path, staged_outputs
+from hera_gencal.io.write.atomic import check_outputs, output_path, staged_outputs
 from tests.io.small_files import HERA_DATA
 
 ROOT = Path(__file__).parents[2]
 
 KILLED = """
 import os, signal, sys
-from hera_gencal.io.atomic import staged_outputs
+from hera_gencal.io.write.atomic import staged_outputs
 with staged_outputs() as staging:
     for path in sys.argv[1:]:
         staging.path(path).write_text("half")
@@ -25,8 +25,10 @@ with staged_outputs() as staging:
 FULL_DISK = """
 import resource, sys
 from hera_gencal.errors import GencalError
-from hera_gencal.io import atomic, calibration, products
-from hera_gencal.io.visibilities import ALL, open_visibilities
+from hera_gencal.io.write import atomic
+from hera_gencal.io.write import calibration
+from hera_gencal.io.write import products
+from hera_gencal.io.read.data.visibilities import ALL, open_visibilities
 from tests.io.small_files import mixed_layout, random_gains
 
 observation = open_visibilities(sys.argv[1])

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from hera_gencal.arrays import SPEED_OF_LIGHT
 from hera_gencal.errors import GencalError
 from hera_gencal.io.guard import offline
-from hera_gencal.io.visibilities import open_visibilities
+from hera_gencal.io.read.data.visibilities import open_visibilities
 from tests.io.small_files import HERA_DATA, SECONDS, make_uvdata, mixed_layout, read_all, write
 
 

@@ -4,9 +4,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pyuvdata import UVCal
 from pyuvdata.utils import uvcalibrate
 
-from hera_gencal.io.calibration import build_uvcal, calfits_obstacle, write_calibration
 from hera_gencal.io.guard import offline
-from hera_gencal.io.visibilities import open_visibilities
+from hera_gencal.io.read.data.visibilities import open_visibilities
+from hera_gencal.io.write.calibration import build_uvcal, calfits_obstacle, write_calibration
 from tests.io.small_files import (
     HERA_DATA,
     make_uvdata,

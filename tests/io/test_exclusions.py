@@ -8,9 +8,14 @@ from astropy.time import Time
 from numpy.testing import assert_allclose
 
 from hera_gencal.errors import GencalError
-from hera_gencal.io.exclusions import parse_antennas, read_a_priori, read_metrics, solar_altitude
 from hera_gencal.io.guard import offline
-from hera_gencal.io.visibilities import open_visibilities
+from hera_gencal.io.read.data.visibilities import open_visibilities
+from hera_gencal.io.read.exclusions import (
+    parse_antennas,
+    read_a_priori,
+    read_metrics,
+    solar_altitude,
+)
 from tests.io.small_files import HERA_DATA, LOCATION, make_uvdata
 
 

@@ -5,8 +5,8 @@ from pyuvdata import AiryBeam, GaussianBeam, ShortDipoleBeam, UVBeam
 
 from hera_gencal.arrays import SPEED_OF_LIGHT
 from hera_gencal.errors import GencalError
-from hera_gencal.io.fiducial import read_fiducial
 from hera_gencal.io.guard import offline
+from hera_gencal.io.read.fiducial import read_fiducial
 from tests.io.small_files import HERA_DATA
 
 FREQS = np.array([140e6, 160e6])

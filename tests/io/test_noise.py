@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from hera_gencal.io import noise
-from hera_gencal.io.visibilities import open_visibilities
+from hera_gencal.io.read.data import noise
+from hera_gencal.io.read.data.visibilities import open_visibilities
 from tests.io.small_files import SECONDS, WIDTH, make_uvdata, mixed_layout, read_all
 
 

@@ -6,9 +6,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from hera_gencal.arrays import Snapshots
 from hera_gencal.geometry.groups import build_layout
-from hera_gencal.io import products, uvh5_writer
 from hera_gencal.io.guard import offline
-from hera_gencal.io.visibilities import ALL, open_visibilities
+from hera_gencal.io.read.data.visibilities import ALL, open_visibilities
+from hera_gencal.io.write import products, uvh5_writer
 from tests.io.small_files import HERA_DATA, make_uvdata, mixed_layout, read_back, write
 
 

@@ -7,9 +7,9 @@ from pyuvdata import UVCal
 
 from hera_gencal.errors import GencalError
 from hera_gencal.io.guard import offline
-from hera_gencal.io.loading import read_uvcal
-from hera_gencal.io.seed import read_seed
-from hera_gencal.io.visibilities import open_visibilities
+from hera_gencal.io.read.data.visibilities import open_visibilities
+from hera_gencal.io.read.loading import read_uvcal
+from hera_gencal.io.read.seed import read_seed
 from tests.io.small_files import HERA_DATA, mixed_layout, read_all, read_back, waterfalls
 
 VISIBILITIES = sorted(

@@ -8,9 +8,9 @@ import pytest
 
 from hera_gencal.errors import GencalError
 from hera_gencal.io.limits import LIMITS
-from hera_gencal.io.loading import read_uvcal
-from hera_gencal.io.text import read_text
-from hera_gencal.io.visibilities import open_visibilities
+from hera_gencal.io.read.data.visibilities import open_visibilities
+from hera_gencal.io.read.loading import read_uvcal
+from hera_gencal.io.read.text import read_text
 from tests.io.small_files import HERA_DATA, make_uvdata, read_all, write
 
 UVH5 = HERA_DATA / "zen.2458098.43124.downsample.uvh5"

@@ -5,8 +5,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from hera_gencal.errors import GencalError
 from hera_gencal.io.guard import offline
-from hera_gencal.io.seed import read_seed
-from hera_gencal.io.visibilities import open_visibilities
+from hera_gencal.io.read.data.visibilities import open_visibilities
+from hera_gencal.io.read.seed import read_seed
 from tests.io.small_files import make_uvcal, make_uvdata
 
 

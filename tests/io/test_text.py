@@ -1,8 +1,13 @@
 import pytest
 
 from hera_gencal.errors import GencalError
-from hera_gencal.io.exclusions import Exclusions, parse_antennas, read_a_priori, read_antenna_list
-from hera_gencal.io.text import read_toml
+from hera_gencal.io.read.exclusions import (
+    Exclusions,
+    parse_antennas,
+    read_a_priori,
+    read_antenna_list,
+)
+from hera_gencal.io.read.text import read_toml
 
 ANTENNAS = ((10, None), (11, "e"))
 FILES = [

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from hera_gencal.io import chunks, sources
 from hera_gencal.io.guard import offline
-from hera_gencal.io.visibilities import open_visibilities
+from hera_gencal.io.read.data import chunks, sources
+from hera_gencal.io.read.data.visibilities import open_visibilities
 from tests.io.small_files import (
     ENU,
     NUMBERS,

@@ -8,7 +8,7 @@ import numpy as np
 from pyuvdata import UVCal, UVData
 
 from hera_gencal.cli.main import main
-from hera_gencal.io.simulated import to_uvcal, to_uvdata
+from hera_gencal.io.write.simulated import to_uvcal, to_uvdata
 from hera_gencal.simulate.arrays import hexagon
 from hera_gencal.simulate.dishes import PERFECT_DISHES, TYPICAL_DISHES, simulate_dishes
 from hera_gencal.simulate.gains import GainErrors

@@ -7,7 +7,7 @@ import pytest
 
 COUNT_FAULTS = """
 import resource
-from hera_gencal.pipeline.allocator import keep_freed_memory
+from hera_gencal.pipeline.resources.allocator import keep_freed_memory
 
 def faults():
     before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
@@ -22,7 +22,7 @@ print(faults())
 
 LEAVE_GAPS = """
 from pathlib import Path
-from hera_gencal.pipeline.allocator import release_freed_memory
+from hera_gencal.pipeline.resources.allocator import release_freed_memory
 
 def resident():
     return int(Path("/proc/self/statm").read_text().split()[1])

@@ -10,7 +10,8 @@ import pytest
 
 from hera_gencal import calibrate
 from hera_gencal.beams import PolarizationBeams
-from hera_gencal.pipeline import fitting, night
+from hera_gencal.pipeline import night
+from hera_gencal.pipeline.learn import fitting
 from hera_gencal.pipeline.run import run_files
 from hera_gencal.settings import Settings
 from tests.pipeline import examples as ex

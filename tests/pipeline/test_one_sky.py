@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from hera_gencal.io.simulated import to_uvdata
+from hera_gencal.geometry.alignment import aligned_logs
+from hera_gencal.io.write.simulated import to_uvdata
 from hera_gencal.pipeline.single import solve_in_memory
 from hera_gencal.settings import Settings
 from hera_gencal.simulate.arrays import hexagon
 from hera_gencal.simulate.dishes import simulate_dishes
 from hera_gencal.simulate.observation import channels, night_times
-from hera_gencal.solver.alignment import aligned_logs
 
 
 def observe(times, snr, seed, n_freqs=8):

@@ -5,8 +5,8 @@ from threading import Event
 
 import pytest
 
-from hera_gencal.pipeline.runners import Threads
-from hera_gencal.solver.parallel import thread_map
+from hera_gencal.numerics.parallel import thread_map
+from hera_gencal.pipeline.resources.runners import Threads
 
 
 @pytest.mark.parametrize("threads", [2, 4], ids=["flat", "nested"])

@@ -2,7 +2,7 @@
 
 from functools import cache
 
-from hera_gencal.io.simulated import to_uvcal, to_uvdata
+from hera_gencal.io.write.simulated import to_uvcal, to_uvdata
 from hera_gencal.report import compare
 from hera_gencal.simulate.arrays import hexagon
 from hera_gencal.simulate.dishes import DishErrors, simulate_dishes

@@ -8,7 +8,7 @@ from astropy.coordinates import AltAz, SkyCoord
 from astropy.time import Time
 from astropy.utils import iers
 
-from hera_gencal.io.hera_layout import hera_location
+from hera_gencal.geometry.hera import hera_location
 from hera_gencal.simulate.arrays import hexagon
 from hera_gencal.simulate.dishes import (
     TYPICAL_DISHES,
@@ -17,7 +17,7 @@ from hera_gencal.simulate.dishes import (
     source_directions,
 )
 from hera_gencal.simulate.observation import START_JD
-from scripts import matvis_sky
+from scripts.benchmarks.accuracy import matvis_sky
 
 pytest.importorskip("matvis")
 

@@ -4,7 +4,7 @@ import pytest
 from hera_gencal.simulate.arrays import square
 from hera_gencal.simulate.observation import channels, night_times
 from hera_gencal.simulate.paper import STRONG, simulate_paper
-from scripts import paper_figures
+from scripts.benchmarks.paper import figures as paper_figures
 
 
 def test_fine_truth_averages_to_the_coarse_truth():

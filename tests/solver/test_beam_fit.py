@@ -7,6 +7,7 @@ import pytest
 
 from hera_gencal.beams import Band, PolarizationBeams
 from hera_gencal.errors import GencalError
+from hera_gencal.geometry.alignment import aligned_logs
 from hera_gencal.geometry.groups import build_layout
 from hera_gencal.models.catalogue import build_model
 from hera_gencal.models.fiducial import tapered_disc
@@ -15,17 +16,16 @@ from hera_gencal.simulate.dishes import PERFECT_DISHES, simulate_dishes
 from hera_gencal.simulate.gains import GainErrors
 from hera_gencal.simulate.observation import channels, night_times
 from hera_gencal.simulate.paper import RADIUS, STRONG, WEAK, simulate_paper
-from hera_gencal.solver import descent
-from hera_gencal.solver.alignment import aligned_logs
-from hera_gencal.solver.beam_fit import fit_model
-from hera_gencal.solver.cost import check_memory
-from hera_gencal.solver.gains import solve_gains
-from hera_gencal.solver.gauge import TimeMean, fix_gauge
-from hera_gencal.solver.sample import prepare_sample
-from hera_gencal.solver.selection import FitOptions, fit_beams
-from hera_gencal.solver.sky import solve_sky
-from hera_gencal.solver.smoothing import smooth_gains
-from hera_gencal.solver.validation import hold_out
+from hera_gencal.solver.apply.gains import solve_gains
+from hera_gencal.solver.apply.gauge.gauge import TimeMean, fix_gauge
+from hera_gencal.solver.apply.gauge.smoothing import smooth_gains
+from hera_gencal.solver.apply.sky import solve_sky
+from hera_gencal.solver.learn.beams.beam_fit import fit_model
+from hera_gencal.solver.learn.choice.cost import check_memory
+from hera_gencal.solver.learn.choice.selection import FitOptions, fit_beams
+from hera_gencal.solver.learn.choice.validation import hold_out
+from hera_gencal.solver.learn.sample import prepare_sample
+from hera_gencal.solver.snapshot import descent
 
 DISC, PAPER_DISC = tapered_disc(14.0), tapered_disc(2 * RADIUS * HERA_PITCH)
 

@@ -9,9 +9,9 @@ from hera_gencal.models.fiducial import tapered_disc
 from hera_gencal.simulate.arrays import HERA_PITCH, hera, hexagon, square
 from hera_gencal.simulate.dishes import simulate_dishes
 from hera_gencal.simulate.observation import channels, night_times
-from hera_gencal.solver.gains import solve_gains
-from hera_gencal.solver.selection import FitOptions, fit_beams
-from hera_gencal.solver.sky import solve_sky
+from hera_gencal.solver.apply.gains import solve_gains
+from hera_gencal.solver.apply.sky import solve_sky
+from hera_gencal.solver.learn.choice.selection import FitOptions, fit_beams
 
 N_CORE = 61
 

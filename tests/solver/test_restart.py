@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from hera_gencal.solver.block import gather_block
-from hera_gencal.solver.descent import EXACT, descend, solve_redcal
-from hera_gencal.solver.lanes import pack, unpack
-from hera_gencal.solver.restart import restarted
-from hera_gencal.solver.sky_step import group_means
+from hera_gencal.numerics.lanes import pack, unpack
+from hera_gencal.solver.snapshot.block import gather_block
+from hera_gencal.solver.snapshot.descent import EXACT, descend, solve_redcal
+from hera_gencal.solver.snapshot.restart import restarted
+from hera_gencal.solver.snapshot.sky_step import group_means
 from tests.solver.redundant_arrays import hexagon, observe, redundancy_error
 
 LAYOUT, FREQS = hexagon(4), np.linspace(150e6, 152e6, 16)

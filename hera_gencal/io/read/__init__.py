@@ -1,0 +1,1 @@
+"""Inputs: visibilities, seeds, exclusions and fiducial beams. One file for each."""

@@ -1,0 +1,1 @@
+"""Visibilities, read in pieces and weighted by their noise. Start at `visibilities`."""

@@ -1,0 +1,1 @@
+"""The beam file, in all its versions."""

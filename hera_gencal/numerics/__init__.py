@@ -1,0 +1,1 @@
+"""Lanes, sparse Cholesky, conjugate gradients, L-BFGS and threads. Start at `lanes`."""

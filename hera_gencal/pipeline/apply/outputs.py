@@ -1,0 +1,129 @@
+"""The names of a run's outputs, and the writing of them."""
+
+import logging
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from hera_gencal.beams import BeamSolution
+from hera_gencal.geometry.layout import Layout
+from hera_gencal.io.read.data.visibilities import Observation
+from hera_gencal.io.solution.beamfile import write_beams
+from hera_gencal.io.write.atomic import Staging, output_path
+from hera_gencal.io.write.calibration import PolarizationGains, build_uvcal, write_calibration
+from hera_gencal.io.write.products import GroupVisWriter, ModelWriter, write_antenna_table
+from hera_gencal.pipeline.apply.solving import Products, Sink, Solution
+from hera_gencal.pipeline.job import Input, Job
+from hera_gencal.pipeline.learn.seeding import Beams
+from hera_gencal.pipeline.messages import run_history
+from hera_gencal.pipeline.reader import Reader
+from hera_gencal.pipeline.resources.budget import Tile
+from hera_gencal.settings import Settings
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Outputs:
+    """The files that one input gives."""
+
+    gains: Path
+    vis: Path
+    model: Path | None
+
+    @classmethod
+    def of(cls, path: Path, source: Input, settings: Settings) -> "Outputs":
+        """The outputs of the input at `path`."""
+        kind = "calh5" if settings.calh5 or source.obstacle else "calfits"
+        suffixes = f".gen.{kind}", ".gen_vis.uvh5", ".gen_model.uvh5"
+        gains, vis, model = (output_path(path, suffix, settings.outdir) for suffix in suffixes)
+        return cls(gains, vis, model if settings.write_model else None)
+
+    @property
+    def paths(self) -> list[Path]:
+        """All of them."""
+        return [path for path in (self.gains, self.vis, self.model) if path]
+
+
+def beam_paths(first: Path, settings: Settings) -> list[Path]:
+    """The beam file and the table of antennas, which a run with stored beams does not write."""
+    suffixes = (".gen_beams.h5", ".gen_antennas.csv") if settings.beams is None else ()
+    return [output_path(first, suffix, settings.outdir) for suffix in suffixes]
+
+
+def write_file(
+    staging: Staging,
+    outputs: Outputs,
+    reader: Reader,
+    history: str,
+    solve: Callable[[Sink], dict[str, Solution]],
+) -> dict[str, Solution]:
+    """Stage one file's outputs. `solve` hands each tile's visibilities to the sink it is given."""
+    data, layout, seed = reader.observation, reader.job.layout, reader.seed
+    scale, convention = (seed.gain_scale, seed.pol_convention) if seed else (None, None)
+    if reader.source.obstacle and not reader.job.settings.calh5:
+        logger.warning("%s: writing calh5, not calfits, as %s", data.name, reader.source.obstacle)
+    gains_path = staging.path(outputs.gains)  # staged first, so that it appears last
+    groups = GroupVisWriter(
+        staging.path(outputs.vis),
+        data,
+        layout,
+        data.pols,
+        history=history,
+        gain_scale=scale,
+        pol_convention=convention,
+    )
+    model = None
+    if outputs.model:
+        model = ModelWriter(staging.path(outputs.model), data, layout, data.pols, history=history)
+
+    def sink(tile: Tile, products: Products) -> None:
+        groups.write(*tile, products.group_vis, products.nsamples)
+        if model and products.model is not None:
+            model.write(*tile, products.model)
+
+    solutions = solve(sink)
+    reader.kept.clear()
+    cal = to_uvcal(data, layout, solutions, history, scale, convention)
+    write_calibration(cal, gains_path, calh5=outputs.gains.suffix == ".calh5")
+    return solutions
+
+
+def write_beam_files(staging: Staging, paths: list[Path], solution: BeamSolution) -> None:
+    """Stage the files of `beam_paths`."""
+    if paths:
+        write_beams(staging.path(paths[0]), solution)
+        pols = solution.pols
+        readouts = {pol: (beams.readout, beams.readout_errors) for pol, beams in pols.items()}
+        write_antenna_table(staging.path(paths[1]), next(iter(pols.values())).antennas, readouts)
+
+
+def beam_solution(job: Job, beams: Beams, key: str | None) -> BeamSolution:
+    """The run's beams with its settings; stored beams come back as they were given."""
+    if job.stored is not None:
+        return job.stored
+    return BeamSolution(dict(beams), job.settings.as_dict(), run_history(job, beams, key))
+
+
+def to_uvcal(
+    data: Observation,
+    layout: Layout,
+    solutions: Mapping[str, Solution],
+    history: str,
+    gain_scale: str | None,
+    pol_convention: str | None,
+) -> Any:
+    """The solutions as a `UVCal`."""
+    gains = {
+        pol: PolarizationGains(part.gains, part.solved, part.antenna_chisq, part.chisq)
+        for pol, part in solutions.items()
+    }
+    return build_uvcal(
+        data,
+        layout.antennas,
+        gains,
+        history=history,
+        gain_scale=gain_scale,
+        pol_convention=pol_convention,
+    )

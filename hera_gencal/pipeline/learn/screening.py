@@ -1,0 +1,193 @@
+"""Decide which antennas of one file and polarization to solve, and seed them, from a sample."""
+
+from dataclasses import dataclass, replace
+from enum import IntEnum
+
+import numpy as np
+
+from hera_gencal.arrays import BoolArray, ComplexArray, FloatArray, IntArray, Snapshots
+from hera_gencal.beams import PolarizationBeams
+from hera_gencal.geometry.degeneracy import solvable_antennas
+from hera_gencal.geometry.groups import antennas_of
+from hera_gencal.geometry.layout import Layout
+from hera_gencal.pipeline.reader import blank
+from hera_gencal.settings import Settings
+from hera_gencal.solver.apply.gains import solve_gains
+from hera_gencal.solver.apply.sky import solve_sky
+from hera_gencal.solver.seed.dead import find_dead
+from hera_gencal.solver.seed.firstcal import Firstcal, firstcal
+
+USUAL_Z = 4.0  # redcal_run.py's default
+BAD_CHISQ = 3.0  # times the typical antenna's; where that is 1, HERA reads this as bad
+UNEXPLAINED = 0.25  # beams explain an antenna if they leave less than this of redcal's excess
+WORST_SHARE = 0.5
+MAD_PER_SIGMA = 0.6745
+
+
+class Status(IntEnum):
+    """What became of an antenna."""
+
+    ACTIVE = 0
+    EXCLUDED = 1
+    NO_DATA = 2
+    DEAD = 3
+    UNSOLVABLE = 4
+    OUTLIER = 5
+    SPARED = 6  # an outlier to redcal, but not to the beams
+
+
+REASONS = {
+    Status.EXCLUDED: "excluded",
+    Status.NO_DATA: "no unflagged data",
+    Status.DEAD: "dead",
+    Status.UNSOLVABLE: "not redundant enough",
+    Status.OUTLIER: "high chi-squared",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Screen:
+    """Each antenna's `Status`, and the gains to start from if there is no seed."""
+
+    status: IntArray
+    firstcal: Firstcal | None = None
+
+    @property
+    def active(self) -> BoolArray:
+        """The antennas to solve."""
+        return (self.status == Status.ACTIVE) | self.spared
+
+    @property
+    def spared(self) -> BoolArray:
+        """The antennas to solve only in snapshots that the beams serve."""
+        return self.status == Status.SPARED
+
+    def mark(self, antennas: BoolArray, reason: Status) -> "Screen":
+        """This screen with a new status for `antennas`. One that is out keeps its first reason."""
+        status = np.where(antennas & self.active, reason, self.status)
+        return replace(self, status=status.astype(np.int8))
+
+    def apply(self, data: Snapshots, layout: Layout) -> None:
+        """Zero the weights of the dropped antennas, in place."""
+        blank(data.weights, layout, ~self.active[:, None, None])
+
+
+def screen_antennas(
+    data: Snapshots,
+    layout: Layout,
+    excluded: BoolArray,
+    seed: ComplexArray | None,
+    like: Firstcal | None,
+    max_dims: int | None,
+) -> Screen:
+    """Drop the excluded, the dead and the unsolvable, and zero their weights in `data`.
+
+    Without `seed` gains, run firstcal, with the degeneracies of `like` if that is given.
+    """
+    screen = Screen(np.zeros(layout.n_antennas, np.int8)).mark(excluded, Status.EXCLUDED)
+    screen.apply(data, layout)
+    usable = data.weights.max(axis=(1, 2), initial=0) > 0
+    screen = screen.mark(~antennas_of(layout, usable), Status.NO_DATA)
+    if not screen.active.any():
+        return screen
+    if seed is None:
+        screen = replace(screen, firstcal=(rough := firstcal(data, layout, like)))
+        seed = rough.gains(data.freqs)
+    before = screen.active
+    screen = screen.mark(find_dead(data, layout, seed), Status.DEAD)
+    screen = _drop_unsolvable(screen, usable, layout, max_dims)
+    screen.apply(data, layout)
+    if screen.firstcal is not None and (screen.active != before).any():
+        # The degeneracies must be those of the antennas that remain.
+        screen = replace(screen, firstcal=firstcal(data, layout, like))
+    return screen
+
+
+def drop_outliers(
+    screen: Screen,
+    data: Snapshots,
+    start: ComplexArray,
+    layout: Layout,
+    beams: PolarizationBeams | None,
+    settings: Settings,
+    threads: int,
+) -> Screen:
+    """Solve by redcal, drop the antennas of high chi-squared, and repeat, as `redcal_run.py` does.
+
+    An antenna is spared if `beams` explain most of what redcal finds wrong with it: a mispointed
+    dish is what we came to measure. Zeroes weights in `data`.
+    """
+    modelled = modelled_channels(beams, data.freqs)
+    spared = np.zeros(layout.n_antennas, bool)
+    for rounds_left in reversed(range(settings.max_rerun - 1)):
+        screen.apply(data, layout)
+        if not screen.active.any():
+            break
+        plain = _antenna_chisq(data, layout, start, None, threads)
+        chisq = _medians(plain)
+        bad = suspects = _stands_out(chisq, settings.ant_z_thresh)
+        if bad.any() and modelled.any():
+            left = _medians(_antenna_chisq(data, layout, start, beams, threads)[:, :, modelled])
+            excess = _medians(plain[:, :, modelled]) - 1
+            faulty = _stands_out(left, settings.ant_z_thresh) & (left - 1 > UNEXPLAINED * excess)
+            bad = suspects & faulty
+        spared = suspects & ~bad
+        if not bad.any():
+            break
+        if rounds_left:  # a faulty antenna raises its partners' chi-squared: retry them without it
+            bad &= chisq >= WORST_SHARE * chisq[bad].max()
+        usable = data.weights.max(axis=(1, 2)) > 0
+        screen = screen.mark(bad, Status.OUTLIER)
+        screen = _drop_unsolvable(screen, usable, layout, settings.max_dims)
+    return screen.mark(spared, Status.SPARED)
+
+
+def modelled_channels(beams: PolarizationBeams | None, freqs: FloatArray) -> BoolArray:
+    """The channels at which `beams` hold more than redcal."""
+    if beams is None:
+        return np.zeros(len(freqs), bool)
+    return np.array([band.label != "redcal" for band in beams.bands])[beams.band_index(freqs)]
+
+
+def has_model(beams: PolarizationBeams) -> bool:
+    """Whether any band has more than redcal."""
+    return any(band.label != "redcal" for band in beams.bands)
+
+
+def _drop_unsolvable(
+    screen: Screen, usable: BoolArray, layout: Layout, max_dims: int | None
+) -> Screen:
+    usable = usable & screen.active[layout.ant1] & screen.active[layout.ant2]
+    return screen.mark(~solvable_antennas(layout, usable, max_dims), Status.UNSOLVABLE)
+
+
+def _antenna_chisq(
+    data: Snapshots,
+    layout: Layout,
+    start: ComplexArray,
+    beams: PolarizationBeams | None,
+    threads: int,
+) -> FloatArray:
+    """Each antenna's chi-squared per degree of freedom in each snapshot, NaN where it has none."""
+    solution = solve_gains(data, layout, start, beams, threads=threads)
+    blank(data.weights, layout, ~solution.solved)
+    sky = solve_sky(data, layout, solution.gains, beams, solution, threads=threads)
+    chisq = sky.antenna_chisq
+    return np.where(solution.solved & np.isfinite(chisq) & (chisq > 0), chisq, np.nan)
+
+
+def _medians(chisq: FloatArray) -> FloatArray:
+    known = (row[~np.isnan(row)] for row in chisq)
+    return np.array([np.median(row) if len(row) else np.nan for row in known])
+
+
+def _stands_out(chisq: FloatArray, threshold: float | None) -> BoolArray:
+    """Where the modified z-score reaches `threshold`. Without one, only gross outliers count."""
+    if np.isnan(chisq).all():
+        return np.zeros(len(chisq), bool)
+    typical = float(np.nanmedian(chisq))
+    excess = chisq - typical
+    scores = MAD_PER_SIGMA * excess / max(np.nanmedian(np.abs(excess)), 1e-12)
+    if threshold is None:
+        return (scores >= USUAL_Z) & (chisq > BAD_CHISQ * max(typical, 1))
+    return scores >= threshold

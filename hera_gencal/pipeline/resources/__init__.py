@@ -1,0 +1,1 @@
+"""Memory, tiles, threads, workers, and the work kept for `--resume`."""

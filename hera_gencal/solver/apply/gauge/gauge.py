@@ -1,0 +1,176 @@
+"""Fix the gain patterns that a beam model leaves free.
+
+Those few patterns are taken from a reference; everything else stays as it was solved.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from hera_gencal.arrays import BoolArray, ComplexArray, FloatArray, IntArray
+from hera_gencal.beams import PolarizationBeams
+from hera_gencal.geometry.alignment import Frame, aligned_logs, continued, frames
+from hera_gencal.geometry.core import core_of
+from hera_gencal.geometry.layout import Layout
+from hera_gencal.models.patterns import free_patterns
+from hera_gencal.solver.apply.gains import GainSolution
+from hera_gencal.solver.apply.sweep import channel_blocks
+
+RIPPLE_WIDTH = 4e6  # Hz; a Gaussian of this width passes 4% of a ripple at 100 ns
+
+
+@dataclass(frozen=True, eq=False)
+class FreeSpace:
+    """The free patterns of the snapshots at the pairs (`times`, `channels`), as orthonormal
+    columns in log amplitude and in phase, apart from the standard degeneracies of `frame`."""
+
+    times: IntArray
+    channels: IntArray
+    frame: Frame
+    amplitude: FloatArray
+    phase: FloatArray
+
+    def along(self, logs: ComplexArray) -> ComplexArray:
+        """The part of `logs`, (n_antennas, n), along the patterns."""
+        amplitude, phase = self.amplitude, self.phase
+        return amplitude @ (amplitude.T @ logs.real) + 1j * (phase @ (phase.T @ logs.imag))
+
+    def excess(self, logs: ComplexArray) -> ComplexArray:
+        """As much of `along` as stands out from the scatter in other directions.
+
+        That scatter is noise, true change or a wrong reference, of which the patterns have a share.
+        """
+        null, n_live = self.frame.null, self.frame.live.sum()
+        amplitude = _excess(logs.real, self.amplitude, n_live - null.amplitude.shape[1])
+        return amplitude + 1j * _excess(logs.imag, self.phase, n_live - null.phase.shape[1])
+
+
+def free_spaces(
+    layout: Layout, beams: PolarizationBeams, freqs: FloatArray, live: BoolArray
+) -> Iterator[FreeSpace]:
+    """One for each run of channels and set of `live` antennas, (n_antennas, n_times, n_freqs).
+
+    Outriggers have no part in them.
+    """
+    live = live & core_of(layout).antennas[:, None, None]
+    for span, fit in channel_blocks(freqs, layout, beams):
+        if fit is None or not live[..., span].any():
+            continue
+        freq = float(freqs[span].mean())
+        amplitude, phase = free_patterns(
+            fit.model, fit.model.coefficients(fit.at(freq), freq), freq
+        )
+        for frame, columns in frames(layout, live[..., span].reshape(len(live), -1)):
+            times, channels = np.divmod(columns, span.stop - span.start)
+            yield FreeSpace(
+                times,
+                channels + span.start,
+                frame,
+                _basis(amplitude, frame.null.amplitude, frame.live),
+                _basis(phase, frame.null.phase, frame.live),
+            )
+
+
+def fix_gauge(
+    gains: ComplexArray,
+    solved: BoolArray,
+    reference: ComplexArray,
+    known: BoolArray,
+    layout: Layout,
+    beams: PolarizationBeams,
+    freqs: FloatArray,
+) -> ComplexArray:
+    """`gains` with the free patterns of `reference`, which broadcasts over time."""
+    fixed = gains.copy()
+    live = solved & known
+    ratios = np.divide(gains, reference, out=np.ones(gains.shape, complex), where=live)
+    for space in free_spaces(layout, beams, freqs, live):
+        where = slice(None), space.times, space.channels
+        fixed[where] *= np.exp(-space.excess(space.frame.logs(ratios[where])))
+    return fixed
+
+
+def lean_on_redcal(
+    found: GainSolution, layout: Layout, beams: PolarizationBeams, freqs: FloatArray
+) -> ComplexArray:
+    """The gains, with redcal's free patterns wherever the beams are not oriented.
+
+    Such beams fit the data as well as the true ones, but can move the gains the wrong way.
+    """
+    unsure = np.array([fit is not None and not fit.oriented for fit in map(beams.fit_at, freqs)])
+    if not unsure.any():
+        return found.gains
+    live = found.solved & found.modelled
+    return fix_gauge(found.gains, live, found.redcal, unsure, layout, beams, freqs)
+
+
+def _basis(patterns: FloatArray, null: FloatArray, live: BoolArray) -> FloatArray:
+    patterns = patterns / np.linalg.norm(patterns, axis=0) * live[:, None]
+    basis, sizes, _ = np.linalg.svd(patterns - null @ (null.T @ patterns), full_matrices=False)
+    return basis[:, sizes > 0.1]
+
+
+def _excess(logs: FloatArray, basis: FloatArray, n_directions: int) -> FloatArray:
+    along = basis.T @ logs
+    n_other = n_directions - len(along)
+    if not len(along) or n_other < 1:
+        return np.zeros_like(logs)
+    inside = (along**2).sum(axis=0)
+    scatter = ((logs**2).sum(axis=0) - inside) / n_other
+    return basis @ along * np.clip(1 - len(along) * scatter / np.maximum(inside, 1e-300), 0, 1)
+
+
+class TimeMean:
+    """The running mean of log gain in each channel, apart from the standard degeneracies.
+
+    Along the free patterns a beam model's gains are poorly determined, and so rougher in frequency
+    than redcal's. The mean therefore takes its ripples from redcal, real reflections included.
+    """
+
+    def __init__(self, layout: Layout, freqs: FloatArray) -> None:
+        self._layout, self._freqs = layout, freqs
+        self._mean = np.ones((layout.n_antennas, len(freqs)), complex)
+        self._count = np.zeros(self._mean.shape, int)
+        self._excess, self._solved = np.zeros_like(self._mean), np.zeros_like(self._count)
+
+    def add(self, found: GainSolution) -> None:
+        """Take in more times. Snapshots that kept redcal's gains have no free patterns."""
+        gains, solved, redcal = found.gains, found.solved, found.redcal
+        self._excess += np.log(np.where(solved, gains / redcal, 1)).sum(axis=1, dtype=complex)
+        self._solved += solved.sum(axis=1)
+        solved = solved & found.modelled
+        for now, live in zip(gains.swapaxes(0, 1), solved.swapaxes(0, 1), strict=True):
+            known = self._count > 0
+            ratios = np.where(live, now / self._mean, 1)
+            logs = aligned_logs(self._layout, ratios, live & known)
+            self._count += live & known
+            self._mean *= np.exp(logs / np.maximum(self._count, 1))
+            for channel in np.flatnonzero((live & ~known).any(axis=0)):
+                self._admit(channel, ratios[:, channel], live[:, channel], known[:, channel])
+
+    def _admit(self, channel: int, ratios: ComplexArray, live: BoolArray, known: BoolArray) -> None:
+        """Start the mean of the antennas that are new in a channel."""
+        frame = continued(self._layout, ratios, live & known) if known.any() else np.ones(len(live))
+        new = live & ~known & np.isfinite(frame)
+        self._mean[new, channel], self._count[new, channel] = ratios[new] / frame[new], 1
+
+    def reference(self) -> tuple[ComplexArray, BoolArray]:
+        """The mean gains and where they are known, both (n_antennas, 1, n_freqs)."""
+        excess = self._excess / np.maximum(self._solved, 1)
+        ripples = excess - _local_lines(excess, self._solved > 0, self._freqs)
+        return (self._mean * np.exp(-ripples))[:, None], self._count[:, None] > 0
+
+
+def _local_lines(values: ComplexArray, known: BoolArray, freqs: FloatArray) -> ComplexArray:
+    """At each channel, the line through the known `values` (n_antennas, n_freqs) about it."""
+    smooth = np.zeros_like(values)
+    for rows in np.array_split(np.arange(len(freqs)), len(freqs) // 256 + 1):
+        gaps = (freqs[:, None] - freqs[rows]) / RIPPLE_WIDTH
+        window = np.exp(-0.5 * np.minimum(gaps**2, 100))
+        s0, s1, s2 = (known @ (window * gaps**k) for k in range(3))
+        t0, t1 = ((values * known) @ (window * gaps**k) for k in range(2))
+        s2 += 1e-4 * s0
+        np.divide(s2 * t0 - s1 * t1, s0 * s2 - s1**2, out=t0, where=known[:, rows])
+        smooth[:, rows] = t0 * known[:, rows]
+    return smooth

@@ -1,0 +1,1 @@
+"""Learn: a sample of the run gives the instrument. Start at `choice`."""

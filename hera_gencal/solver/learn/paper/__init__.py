@@ -1,0 +1,1 @@
+"""The paper's own solver, for `--solver paper`. Start at `paper`."""

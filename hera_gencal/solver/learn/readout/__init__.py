@@ -1,0 +1,1 @@
+"""Pointing, offset and width, with their error bars. Start at `readout`."""

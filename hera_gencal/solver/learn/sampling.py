@@ -1,0 +1,71 @@
+"""Which snapshots the beams are fitted to, and how they are dealt into blocks."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hera_gencal.arrays import BoolArray, FloatArray, IntArray
+from hera_gencal.geometry.layout import Layout
+from hera_gencal.numerics.lanes import LANES
+
+SAMPLES = 600_000  # visibilities in the sample at an effort of 1
+SNAPSHOT_RANGE = (64, 512)
+NODE_WIDTH = 0.02  # of the frequency: the channels of one node share their beams
+BAND_WIDTH = 0.05  # of the frequency: the model is chosen once in each band
+MAX_BANDS = 8
+MAX_TIMES = 64
+
+
+@dataclass(frozen=True, eq=False)
+class SamplePlan:
+    """The sample is every one of `channels` at every one of `times`; both are ascending indices."""
+
+    times: IntArray
+    channels: IntArray
+
+
+def band_edges(freqs: FloatArray) -> FloatArray:
+    """Edges of equally wide bands over `freqs`."""
+    low, high = float(freqs.min()), float(freqs.max())
+    n_bands = np.clip(round(2 * (high - low) / (high + low) / BAND_WIDTH), 1, MAX_BANDS)
+    return np.linspace(low, high, n_bands + 1)
+
+
+def plan_samples(
+    layout: Layout, n_times: int, usable_channels: BoolArray, freqs: FloatArray, effort: float = 1.0
+) -> SamplePlan:
+    """A sample of bounded size. It favours times over channels, since a new time is a new sky."""
+    usable = np.flatnonzero(usable_channels)
+    wanted = max(np.clip(SAMPLES / layout.n_baselines, *SNAPSHOT_RANGE) * effort, 1)
+    if n_times * len(usable) <= wanted:
+        return SamplePlan(np.arange(n_times), usable)
+    n_bands = len(band_edges(freqs)) - 1
+    n_blocks = max(round(wanted / LANES), n_bands)
+    n_nodes = min(max(n_bands, 2), n_blocks)
+    n_kept = min(n_times, LANES * (n_blocks // n_nodes), MAX_TIMES)
+    times = ((np.arange(n_kept) + 0.5) * n_times / n_kept).astype(int)
+    run = max(LANES // n_kept, 1)
+    n_runs = max(round(LANES * n_blocks / (n_kept * run)), n_nodes)
+    if n_runs * run >= len(usable):
+        return SamplePlan(times, usable)
+    starts = ((np.arange(n_runs) + 0.5) * len(usable) / n_runs - run / 2).astype(int)
+    return SamplePlan(times, usable[np.unique(starts[:, None] + np.arange(run))])
+
+
+def deal_blocks(
+    has_data: BoolArray, freqs: FloatArray, edges: FloatArray
+) -> list[tuple[float, IntArray, IntArray]]:
+    """Blocks as (frequency, times, channels), from the snapshots in `has_data` (n_times, n_freqs).
+
+    Blocks of one node, a narrow run of channels within one band, have the same frequency.
+    """
+    band = np.searchsorted(edges[1:-1], freqs, side="right")
+    pending, blocks = has_data.any(axis=0), []
+    while pending.any():
+        first = pending.argmax()
+        node = pending & (band == band[first]) & (freqs <= freqs[first] * (1 + NODE_WIDTH))
+        channels, times = np.nonzero((has_data & node).T)
+        for lanes in np.array_split(np.arange(len(times)), -(-len(times) // LANES)):
+            blocks.append((float(freqs[channels].mean()), times[lanes], channels[lanes]))
+        pending = pending & ~node
+    return blocks

@@ -1,0 +1,1 @@
+"""Rough gains and dead antennas, from redundancy alone. Start at `firstcal`."""

@@ -1,0 +1,150 @@
+"""Iterate the gain step until every lane of a block has converged."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import TypeAlias
+
+import numpy as np
+
+from hera_gencal.arrays import BoolArray, FloatArray
+from hera_gencal.numerics.iterative import Secants, conjugate_gradients
+from hera_gencal.numerics.lanes import LANES
+from hera_gencal.solver.snapshot import kernels
+from hera_gencal.solver.snapshot.block import Block
+from hera_gencal.solver.snapshot.gain_step import Linearised, stepped
+from hera_gencal.solver.snapshot.sky_step import State, View, group_means, wiener_sky
+
+MAX_STEP = 0.9
+MAX_INNER_STEPS = 25
+INNER_TOLERANCE = 1e-2
+BACKTRACKS = (0.4, 0.1, 0.0)
+PATIENCE = 3  # steps in a row; a lane that overshoots for fewer may yet come back
+# The smallest rms step in log gain that each precision can resolve.
+RESOLUTION = {np.dtype(np.float32): 1e-6, np.dtype(np.float64): 1e-10}
+
+Usable: TypeAlias = Callable[[State], BoolArray]  # the lanes of a state that would be of any use
+
+
+@dataclass(frozen=True)
+class Goal:
+    """A lane has converged when a step would lower chi-squared by under `fraction` of what noise
+    in the gains is worth, which is one unit of chi-squared per sample for each antenna."""
+
+    fraction: float
+    max_iterations: int
+
+
+EXACT = Goal(1e-7, 60)
+CLOSE = Goal(2e-3, 30)
+CLOSER = Goal(2e-4, 30)
+ENOUGH = Goal(2e-2, 30)  # adds about 1% to the gains' variance
+ROUGH = Goal(0.1, 30)
+
+
+@dataclass(frozen=True, eq=False)
+class Descent:
+    """Where a descent ended, and for each lane whether it converged."""
+
+    state: State
+    converged: BoolArray
+
+
+def solve_redcal(block: Block, goal: Goal) -> Descent:
+    """Ordinary redundant calibration, from the block's own gains."""
+    return descend(block, None, group_means(block, block.unit_gains()), goal)
+
+
+def sky_tolerance(block: Block, goal: Goal) -> float:
+    """How much of chi-squared the sky step may leave."""
+    return goal.fraction * len(block.live)
+
+
+def descend(
+    block: Block,
+    view: View | None,
+    state: State,
+    goal: Goal,
+    *,
+    slope_only: bool = False,
+    usable: Usable | None = None,
+) -> Descent:
+    """Minimise over the gains; with a `view`, the posterior marginalised over the sky.
+
+    A lane that stays outside `usable` is given up, so that it does not hold back the others.
+    """
+    leverage = np.zeros(block.live.shape, block.dtype)
+    if view is not None and not slope_only:
+        leverage = kernels.antenna_sums(state.wiring, state.weights * view.factor.model_variance)
+    n_samples = np.maximum(np.count_nonzero(block.weights, axis=0), 1)
+    moving, stuck, failures = block.used, np.zeros(LANES, bool), np.zeros(LANES, int)
+    linear, last, astray = None, None, np.zeros(LANES, int)
+    secants = Secants(kernels.lane_dot)
+    for iteration in range(goal.max_iterations + 1):
+        linear = Linearised(block, view, state, linear)
+        if slope_only:
+            linear.inverse[:-1] = 0
+        gradient = linear.gradient(leverage)
+        if last is not None and iteration > 1:  # the first step is too long to tell the curvature
+            secants.add(last[0], last[1] - gradient)
+        size = kernels.lane_dot(gradient, linear.precondition(gradient))
+        tolerance = sky_tolerance(block, goal) * state.chisq / n_samples
+        tolerance += RESOLUTION[block.dtype] ** 2 * linear.diagonal[:-1, 0].sum(axis=0)
+        moving = moving & (size > tolerance)
+        if not moving.any() or iteration == goal.max_iterations:
+            break
+        solve = partial(
+            conjugate_gradients,
+            linear.curvature,
+            linear.precondition,
+            kernels.lane_dot,
+            tolerance=np.maximum(INNER_TOLERANCE * size, tolerance / 3),
+            max_steps=1 if slope_only else MAX_INNER_STEPS,
+        )
+        step = _bounded(secants.step(gradient * moving, solve) * moving)
+        leeway = np.where(astray < PATIENCE, sky_tolerance(block, goal), np.inf)
+        state, lengths = _line_search(block, view, state, step, leverage, leeway)
+        last = step * lengths, gradient
+        secants.forget(lengths < 1)
+        failures = np.where(lengths > 0, 0, failures + 1)
+        stuck |= (failures > 1) & (size > 30 * tolerance)
+        if usable is not None:
+            astray = np.where(usable(state), 0, astray + 1)
+            stuck |= moving & (astray >= PATIENCE)
+        moving = moving & (failures <= 1) & (astray < PATIENCE)
+    return Descent(state, block.used & ~moving & ~stuck)
+
+
+def _bounded(step: FloatArray) -> FloatArray:
+    step = np.where(np.isfinite(step), step, 0)
+    return step / np.maximum(np.hypot(step[:, 0], step[:, 1]) / MAX_STEP, 1)[:, None]
+
+
+def _line_search(
+    block: Block,
+    view: View | None,
+    state: State,
+    step: FloatArray,
+    leverage: FloatArray,
+    leeway: FloatArray,
+) -> tuple[State, FloatArray]:
+    """Take as much of `step` in each lane as does no harm, and tell how much that was.
+
+    `leeway` is how much of each lane's chi-squared the sky step may leave.
+    """
+    before = state.chisq + state.penalty
+    slack = leeway + 20 * np.finfo(block.dtype).eps * before
+    slack += RESOLUTION[block.dtype] * np.sqrt(before * np.abs(state.sky).max(axis=(0, 1)) ** 2)
+    lengths = np.ones(LANES, block.dtype)
+    for shorter in (*BACKTRACKS, 0.0):
+        point = stepped(view, state, step * lengths)
+        if view is None:
+            trial = group_means(block, point.gains)
+        else:
+            trial = wiener_sky(block, view, point, leeway)
+        after = trial.chisq + trial.penalty + 2 * lengths * (leverage * step[:-1, 0]).sum(axis=0)
+        worse = ~(after <= before + slack) & (lengths > 0)
+        if not worse.any():
+            break
+        lengths[worse] = shorter
+    return trial, lengths

@@ -1,0 +1,1 @@
+"""Run from the checkout, as `python -m scripts.benchmarks.NAME`."""

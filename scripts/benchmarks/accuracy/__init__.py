@@ -1,0 +1,1 @@
+"""Accuracy against injected truth and held-out baselines."""

@@ -1,0 +1,218 @@
+"""Time hera_cal and hera_gencal on the same simulated files, as whole processes.
+
+Tables go to standard output as Markdown, and to WORK/results.json with every run, as they come.
+The simulated files stay in WORK for the next time; the full-size one takes 3 GB.
+
+    python -m scripts.benchmarks.speed           # every section
+    python -m scripts.benchmarks.speed versus --antennas 127
+    python -m scripts.benchmarks.speed --quick   # tiny files: checks the script, not the speed
+"""
+
+import argparse
+import signal
+import sys
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from scripts.benchmarks.speed.bench import BOUND, Bench, Run
+from scripts.benchmarks.speed.versus import pixel_beams, quality, ratios, versus
+
+HERA_CHANNEL_KHZ = 122.0703125
+# name: (default, default with --quick, help)
+SIZES: dict[str, tuple[Any, Any, str]] = {
+    "antennas": ([37, 127, 350], [7, 19], "versus, parallel: hexagons, or 350 for HERA"),
+    "channels": (384, 16, "versus, parallel: channels"),
+    "pixel_effort": (0.25, 0.25, "the --effort of the pixel beams that are stored and reused"),
+    "full": ([350, 1536], [19, 32], "memory: antennas and channels"),
+    "base": ([127, 32], [19, 4], "scaling: antennas, and channels before the tenfold"),
+    "core": (350, 37, "kernel: how many of HERA's antennas"),
+    "side": (32, 6, "snapshot: antennas along the square"),
+    "snr": (10.0, 10.0, "signal-to-noise of each visibility"),
+    "threads": (1, 1, "versus, memory: threads, for both programs"),
+    "limit": (2400.0, 300.0, "seconds after which a run is stopped, and reported as a bound"),
+}
+
+
+def memory(bench: Bench) -> None:
+    """Time, peak memory and gain error on a full file. Fitted beams are then stored and reused."""
+    args, (antennas, channels) = bench.args, bench.args.full
+    (path,) = bench.simulate(antennas, channels=channels, pols=2, sources=60)
+    rows = []
+
+    def measure(label: str, shown: str, *flags: object) -> tuple[Run, Path]:
+        flags = *flags, "--max_memory", args.max_memory
+        run, out = bench.ours(f"{label} {args.max_memory}", [path], *flags, threads=args.threads)
+        found = quality(bench, run, path, out / f"{path.stem}.gen.calfits")
+        rows.append([shown, *_figures(run), found.get("error"), found.get("chisq"), run.failure])
+        return run, out / f"{path.stem}.gen_beams.h5"
+
+    for model in args.full_models:
+        run, beams = measure(model, f"`run --model {model}`", "--model", model)
+        if model != "redcal" and not run.failure:
+            measure(f"stored {model}", "`run --beams`, with those beams", "--beams", beams)
+    bench.table(
+        f"{antennas} antennas, 2 x {channels} channels, two polarizations, "
+        f"--max_memory {args.max_memory}",
+        ["", "seconds", "CPU seconds", "GB", "rms gain error", "median chi-squared", "note"],
+        rows,
+        "The gain error and chi-squared are those of the first polarization.",
+    )
+
+
+def scaling(bench: Bench) -> None:
+    """Ten times the channels, times or files, with stored pixel beams."""
+    flags, channels = _stored(bench), bench.args.base[1]
+    base, _ = bench.ours("scaling", _base_files(bench), *flags)
+    rows = [["base", *_figures(base), None, None, None, base.failure]]
+    for label, files in {
+        "channels": _base_files(bench, channels=10 * channels),
+        "times": _base_files(bench, times=20),
+        "files": _base_files(bench, times=20, files=10),
+    }.items():
+        run, _ = bench.ours("scaling", files, *flags)
+        growth = *ratios(run, base), run.memory / base.memory
+        rows.append([f"10 x {label}", *_figures(run), *growth, run.failure])
+    bench.table(
+        f"Ten times the data of {bench.args.base[0]} antennas, 2 x {channels} channels",
+        ["", "seconds", "CPU seconds", "GB", "time ratio", "CPU ratio", "memory ratio", "note"],
+        rows,
+        "`run --beams` with pixel M=1, on one thread, start-up included. The targets are a time "
+        f"ratio of 11 and the same memory, here under --max_memory {bench.args.base_memory}.",
+    )
+
+
+def parallel(bench: Bench) -> None:
+    """Two threads and two workers against one. Needs two idle cores."""
+    rows = []
+    for antennas in bench.args.antennas[-2:]:
+        (path,) = bench.simulate(antennas, channels=bench.args.channels)
+        flags = "--beams", pixel_beams(bench, path)[1]
+        count = 2 if antennas > 200 else 8
+        night = bench.simulate(antennas, channels=bench.args.channels, times=2 * count, files=count)
+        cases = {
+            "threads, one file": [bench.ours("threads", [path], *flags, threads=n) for n in (1, 2)],
+            f"threads, {count} files": [
+                bench.ours("threads", night, *flags, threads=n) for n in (1, 2)
+            ],
+            f"workers, {count} files": [
+                bench.ours("workers", night, *flags, "--workers", n, threads=n) for n in (1, 2)
+            ],
+        }
+        for label, ((one, _), (two, _)) in cases.items():
+            speed, note = ratios(one, two)[0], one.failure or two.failure
+            rows.append([antennas, label, one.wall, two.wall, speed, note])
+    bench.table(
+        "Two against one",
+        ["antennas", "", "seconds with one", "seconds with two", "times faster", "note"],
+        rows,
+        f"`run --beams` with pixel M=1 on files of 2 x {bench.args.channels} channels, start-up "
+        "included. The target is 1.7.",
+    )
+
+
+def kernel(bench: Bench) -> None:
+    """The main kernels' arithmetic rate, beside that of a matrix product."""
+    rows, names = [], ("predict", "project", "matmul")
+    for order in (1, 2):
+        run = bench.probe(f"ours kernel {bench.args.core} {order}", "rates", bench.args.core, order)
+        rows.append([f"pixel M={order}", *map(run.found.get, names), run.failure])
+    bench.table(
+        f"GFLOP/s on HERA's {bench.args.core} antennas",
+        ["", *names, "note"],
+        rows,
+        "Single precision, one thread, fastest call. matmul is NumPy's, on 1024 x 1024.",
+    )
+
+
+def snapshot(bench: Bench) -> None:
+    """One snapshot of a large square array."""
+    rows, side, names = [], bench.args.side, ("gains", "sky", "chisq", "redcal_chisq", "converged")
+    for order in (1, 2):
+        run = bench.probe(f"ours snapshot {side} {order}", "snapshot", side, order, bench.args.snr)
+        rows.append([f"pixel M={order}", *map(run.found.get, names), run.memory, run.failure])
+    bench.table(
+        f"One snapshot of a {side} x {side} array, given its beams",
+        ["", "gains, s", "sky, s", "chi-squared", "redcal's", "converged", "GB", "note"],
+        rows,
+        "The paper's white sky and strong errors; CPU time on one thread. The memory includes the "
+        "simulator's. Up to 16 neighbouring channels are solved side by side.",
+    )
+
+
+def warm_up(bench: Bench) -> None:
+    """Fill numba's cache, so that no timed run compiles."""
+    files = bench.simulate(19, channels=4)
+    for name in [name for name in bench.runs if "warm-up" in name]:
+        del bench.runs[name]
+    bench.ours("warm-up", files, "--effort", 0.25)
+    bench.ours("warm-up pixel", files, "--model", "pixel", "--order", 1)
+
+
+def _figures(run: Run) -> list[float]:
+    return [run.wall, run.cpu, run.memory]
+
+
+def _base_files(bench: Bench, **flags: int) -> list[Path]:
+    """The base file, or a larger one over the same band."""
+    antennas, channels = bench.args.base
+    if "channels" in flags:
+        spacing = HERA_CHANNEL_KHZ * channels / flags["channels"]
+        return bench.simulate(antennas, channel_khz=spacing, **flags)
+    return bench.simulate(antennas, channels=channels, **flags)
+
+
+def _stored(bench: Bench) -> tuple[object, ...]:
+    _, beams = pixel_beams(bench, _base_files(bench)[0])
+    return "--beams", beams, "--max_memory", bench.args.base_memory
+
+
+SECTIONS: dict[str, Callable[[Bench], None]] = {
+    section.__name__: section for section in (versus, memory, scaling, parallel, kernel, snapshot)
+}
+
+
+def parse(words: Sequence[str] | None) -> argparse.Namespace:
+    """The arguments, with the sizes that were not given filled in."""
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    add = parser.add_argument
+    add("sections", nargs="*", help=f"any of {', '.join(SECTIONS)} (default: all)")
+    add("--quick", action="store_true", help="tiny files")
+    add("--work", type=Path, default=Path("out/benchmark"), help="default: %(default)s")
+    add("--resume", action="store_true", help="keep the finished runs of WORK/results.json")
+    add("--redo", nargs="+", default=[], metavar="WORD", help="except those named so, as 'ours'")
+    add("--only_hera_cal", action="store_true", help="versus: its runs alone, for a later --resume")
+    add("--full_models", nargs="+", default=["redcal"], help="memory: default: redcal; try auto")
+    add("--max_memory", default="4GB", help="memory: default: %(default)s")
+    add("--base_memory", default="1GB", help="scaling: default: %(default)s")
+    for name, (default, _, text) in SIZES.items():
+        several = isinstance(default, list)
+        count: Any = ("+" if name == "antennas" else 2) if several else None
+        kind = int if several else type(default)
+        add(f"--{name}", type=kind, nargs=count, metavar="N", help=f"{text} (default: {default})")
+    args = parser.parse_args(words)
+    for name, (default, quick, _) in SIZES.items():
+        if getattr(args, name) is None:
+            setattr(args, name, quick if args.quick else default)
+    if unknown := set(args.sections) - set(SECTIONS):
+        parser.error(f"no section {unknown.pop()!r}; there are {', '.join(SECTIONS)}")
+    return args
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    """Run the sections. The exit status is 1 if a run failed."""
+    args = parse(words)
+    bench = Bench(args)
+    print(", ".join(f"{name}: {value}" for name, value in bench.machine.items()))
+    if not args.only_hera_cal:
+        warm_up(bench)
+    for name in args.sections or SECTIONS:
+        SECTIONS[name](bench)
+    return int(any(run.failure not in ("", BOUND) for run in bench.runs.values()))
+
+
+if __name__ == "__main__":
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the child is stopped too
+    sys.exit(main())
