@@ -5,8 +5,7 @@ from typing import Any
 
 from hera_gencal.errors import GencalError
 
-_CIRCULAR = {-1: "rr", -2: "ll"}
-_LINEAR = {"east": {-5: "ee", -6: "nn"}, "north": {-5: "nn", -6: "ee"}}
+_PARALLEL = (-5, -6, -1, -2)  # pyuvdata's numbers for xx, yy, rr and ll
 
 
 def x_orientation(telescope: Any) -> str | None:
@@ -16,12 +15,19 @@ def x_orientation(telescope: Any) -> str | None:
 
 def parallel_hands(orientation: str | None) -> dict[int, str]:
     """Names by pyuvdata's polarization or Jones number; x is east unless said otherwise."""
-    return _LINEAR[orientation or "east"] | _CIRCULAR
+    from pyuvdata.utils import polnum2str
+
+    return {number: polnum2str(number, x_orientation=orientation or "east") for number in _PARALLEL}
 
 
 def is_feed(text: str) -> bool:
     """Whether `text` is "Jee", "ee", "e", "Jxx" or the like, in any letter case."""
     return re.fullmatch(r"j?([enxyrl])\1?", text.strip().lower()) is not None
+
+
+def is_cross_hand(text: str) -> bool:
+    """Whether `text` is "Jen", "xy" or the like."""
+    return re.fullmatch(r"j?(en|ne|xy|yx|rl|lr)", text.strip().lower()) is not None
 
 
 def parse_feed(text: str) -> str:

@@ -68,9 +68,39 @@ def test_files_that_are_not_metrics(tmp_path):
     (tmp_path / "a").write_bytes(pickle.dumps({"xants": [1]}))
     (tmp_path / "b").write_text("{")
     h5py.File(tmp_path / "c", "w").close()
-    for name, cause in (("a", "pickle"), ("b", "cannot be read as a metrics"), ("c", "no xants")):
+    for name, cause in (("a", "pickle"), ("b", "cannot be read as a metrics"), ("c", "cannot be")):
         with pytest.raises(GencalError, match=cause):
             read_metrics([tmp_path / name])
+
+
+def test_metrics_without_antennas_are_named(tmp_path, caplog):
+    (tmp_path / "other").write_text('{"version": "1"}')
+    assert read_metrics([tmp_path / "other"]).antennas == ()
+    assert "has no xants" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("text", "antennas", "warning"),
+    [
+        (
+            "ex_ants: [[3, Jee]]\nall_ant: [[4, Jee]]\njd_range: [1, 2]\nfreq_range: [5.0e+7]",
+            [(3, "e")],
+            "ignoring all_ant, jd_range, freq_range, as hera_qm does",
+        ),
+        ("ex_ant: [1]", [], "did you mean ex_ants"),
+        ("ex_ants: [1]\nEx_ants: [2]", [(1, None)], "ignoring Ex_ants"),
+        ("ex_ants: [1]\nex_ants: [2]", [(2, None)], "only the last counts"),
+        ("ex_ants: [010]", [(8, None)], "reads 010 as 8"),
+        ("base: &a {ex_ants: [5]}\n<<: *a", [(5, None)], "ignoring base"),
+        ("ex_ants: [[3, Jen]]", [], "cross hand"),
+        ("freq_flags: [[100, 110]]", [], "in Hz"),
+        ("channel_flags: [[-5, 9999999999]]", [], "negative indices"),
+    ],
+)
+def test_what_hera_qm_accepts_is_read_as_it_reads_it(tmp_path, caplog, text, antennas, warning):
+    (tmp_path / "flags.yaml").write_text(text)
+    assert list(read_a_priori(tmp_path / "flags.yaml").antennas) == antennas
+    assert warning in caplog.text
 
 
 def test_solar_altitude_agrees_with_astropy():

@@ -1,11 +1,10 @@
-"""The one place where text that people wrote is decoded, and its keys are checked."""
+"""The one place where text that people wrote is decoded."""
 
 import codecs
-import difflib
 import logging
 import re
 import tomllib
-from collections.abc import Collection, Iterable
+from collections import Counter
 from typing import Any
 
 from hera_gencal.errors import GencalError
@@ -52,52 +51,41 @@ def read_toml(path: AnyPath) -> dict[str, Any]:
         raise GencalError(f"{path} is not valid TOML: {error}.") from error
 
 
-def read_yaml(path: AnyPath) -> list[tuple[str, Any]]:
-    """The top-level keys and values of a YAML file, repeated keys included.
+def read_yaml(path: AnyPath) -> dict[str, Any]:
+    """The top-level keys and values of a YAML file, as `yaml.safe_load` reads them.
 
-    Scalars stay text. YAML's own guesses would read antenna 010 as 8, and 110e6 as a string.
+    A repeated key and a number with a leading zero, which YAML reads as octal, get a warning.
     """
     import yaml
 
+    class Loader(yaml.SafeLoader):
+        def whole_number(self, node: yaml.ScalarNode) -> int:
+            value = self.construct_yaml_int(node)
+            if re.fullmatch("0[0-7]+", node.value) and value != int(node.value):
+                logger.warning("%s: YAML reads %s as %d; drop the zero.", path, node.value, value)
+            return value
+
+    Loader.add_constructor("tag:yaml.org,2002:int", Loader.whole_number)
     try:
-        loader = yaml.BaseLoader(read_text(path).expandtabs(4))
+        loader = Loader(read_text(path).expandtabs(4))
         root = loader.get_single_node()
         if root is None:
-            return []
+            return {}
         if not isinstance(root, yaml.MappingNode):
             raise GencalError(f"{path} must hold lines like 'key: value', with a space after ':'.")
-        return [(str(key), value) for key, value in loader.construct_pairs(root, deep=True)]
-    except (yaml.YAMLError, RecursionError) as error:
+        for key, count in Counter(str(key.value) for key, _ in root.value).items():
+            if count > 1:
+                logger.warning("%s sets %s more than once: only the last counts.", path, key)
+        return {str(key): value for key, value in loader.construct_document(root).items()}
+    except (yaml.YAMLError, ValueError, RecursionError) as error:
         mark = getattr(error, "problem_mark", None)
         place = f" at line {mark.line + 1}" if mark else ""
         problem = getattr(error, "problem", None) or " ".join(str(error).split())
         raise GencalError(f"{path} is not valid YAML{place}: {problem}.") from error
 
 
-def match_key(key: str, valid: Collection[str], where: object) -> str:
-    """The valid key that `key` spells, whatever its case, spaces and hyphens."""
-    by_form = {_plain(name): name for name in valid}
-    if _plain(key) in by_form:
-        return by_form[_plain(key)]
-    close = difflib.get_close_matches(_plain(key), by_form, n=1, cutoff=0.5)
-    advice = f"did you mean {by_form[close[0]]!r}?" if close else f"use {', '.join(valid)}."
-    raise GencalError(f"{where} has an unknown key {key!r}; {advice}")
-
-
-def match_keys(
-    items: Iterable[tuple[str, Any]], valid: Collection[str], where: object
-) -> dict[str, Any]:
-    """Key-value pairs under their valid keys. An unknown or repeated key is refused."""
-    matched: dict[str, Any] = {}
-    for key, value in items:
-        name = match_key(key, valid, where)
-        if name in matched:
-            raise GencalError(f"{where} sets {name!r} twice; keep one.")
-        matched[name] = value
-    return matched
-
-
-def _plain(key: str) -> str:
+def plain_key(key: str) -> str:
+    """A key without regard to its case, spaces and hyphens."""
     return re.sub(r"[\s_-]+", "_", key.strip().lower()).strip("_")
 
 
