@@ -24,11 +24,10 @@ def offline() -> Iterator[None]:
     """Keep astropy from the network, and send library warnings to the debug log.
 
     Earth orientation comes from the installed tables. For a file without a location pyuvdata
-    asks astropy's site registry, which is a download, before its own list of telescopes; a
-    registry with only Greenwich in it sends it on to that list.
+    asks astropy's site registry, which is a download, before its own list of telescopes; an
+    empty answer sends it on to that list.
     """
     from astropy.coordinates import EarthLocation
-    from astropy.coordinates.sites import SiteRegistry
     from astropy.utils import data, iers
 
     with (
@@ -39,15 +38,12 @@ def offline() -> Iterator[None]:
         iers.conf.set_temp("iers_degraded_accuracy", "ignore"),
         warnings.catch_warnings(record=True) as caught,
     ):
-        registry = getattr(EarthLocation, "_site_registry", None)
-        if not registry:
-            local = SiteRegistry()
-            local.add_site(["greenwich"], EarthLocation.from_geodetic(0.0, 51.478, 46.0))
-            EarthLocation._site_registry = local
+        site_names = vars(EarthLocation)["get_site_names"]
+        EarthLocation.get_site_names = classmethod(lambda *_, **__: [])
         try:
             yield
         finally:
-            EarthLocation._site_registry = registry
+            EarthLocation.get_site_names = site_names
             for warning in caught:
                 logger.debug("%s", warning.message)
 

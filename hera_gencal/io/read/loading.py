@@ -1,5 +1,7 @@
 """Know a file's kind by its content, and load whole the kinds that are left to pyuvdata."""
 
+import logging
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -7,7 +9,12 @@ import h5py
 
 from hera_gencal.errors import GencalError
 from hera_gencal.io.guard import AnyPath, existing, first_bytes, offline, reading
+from hera_gencal.io.read.data.conjugation import is_conjugated
 from hera_gencal.io.read.data.miriad import check_miriad, is_miriad
+
+logger = logging.getLogger(__name__)
+
+CONJUGATED = "%s has every uvw reversed: its visibilities are conjugated, as pyuvdata does."
 
 
 def is_plain_uvh5(path: Path) -> bool:
@@ -24,7 +31,7 @@ def is_plain_uvh5(path: Path) -> bool:
 
 
 def read_uvdata(path: Path) -> Any:
-    """Any visibility file as a `UVData`, without pyuvdata's checks."""
+    """Any visibility file as a `UVData`, with pyuvdata's repair of the sign but not its checks."""
     from astropy.io import fits
     from pyuvdata import UVData
 
@@ -38,9 +45,16 @@ def read_uvdata(path: Path) -> Any:
             check_miriad(path)
         elif file_type is None and not any((path / n).exists() for n in ("OBSERVATION", "in_read")):
             raise GencalError(f"{path} is not a visibility file (UVH5, UVFITS, MIRIAD or MS).")
-        return UVData.from_file(
+        uvdata = UVData.from_file(
             str(path), file_type=file_type, run_check=False, run_check_acceptability=False
         )
+        centres = map(uvdata.phase_center_catalog.get, set(uvdata.phase_center_id_array.tolist()))
+        projected = any(centre["cat_type"] != "unprojected" for centre in centres)
+        if is_conjugated(uvdata.telescope, partial(getattr, uvdata), projected):
+            logger.warning(CONJUGATED, path.name)
+            uvdata.uvw_array *= -1
+            uvdata.data_array.imag *= -1
+        return uvdata
 
 
 def read_uvcal(path: AnyPath, *, with_lsts: bool = True) -> Any:

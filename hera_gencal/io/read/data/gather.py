@@ -54,8 +54,8 @@ class Samples:
         return row[order], baseline[order], time[order]
 
     def is_reversed(self, rows: IntArray, first: IntArray) -> BoolArray:
-        """Whether each row is stored with another antenna than `first` in front."""
-        return self.header.ant1[rows] != first
+        """Whether each row holds the conjugate of the baseline that has `first` in front."""
+        return (self.header.ant1[rows] != first) ^ self.header.conjugated
 
     def gather(
         self,

@@ -1,6 +1,6 @@
 """What a visibility file says of itself, in the file's own order."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +9,9 @@ import numpy as np
 
 from hera_gencal.arrays import FloatArray, IntArray
 from hera_gencal.errors import GencalError
+from hera_gencal.io.guard import reading
 from hera_gencal.io.limits import check_size
+from hera_gencal.io.read.data.conjugation import is_conjugated
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +22,7 @@ class Header:
     `durations` (s), `lsts` (rad, None if not stored) and `w` (m: the path removed by phasing,
     None for unprojected data). Per channel: `freqs`, `widths` (Hz) and `windows`. `pol_numbers`
     are pyuvdata's, and `telescope` is a `pyuvdata.Telescope` that belongs to this header.
+    `conjugated` means that the samples are stored as the conjugates of what pyuvdata reads.
     """
 
     telescope: Any
@@ -34,6 +37,7 @@ class Header:
     windows: IntArray
     pol_numbers: IntArray
     vis_units: str
+    conjugated: bool = False
 
 
 def header_of_uvdata(uvdata: Any) -> Header:
@@ -56,16 +60,23 @@ def header_of_uvdata(uvdata: Any) -> Header:
 
 
 def header_of_uvh5(path: Path) -> Header:
-    """The header of a UVH5 file, without the astrometry that `UVData.read` would do."""
+    """The checked header of a UVH5 file, without the astrometry that `UVData.read` would do."""
     from pyuvdata import Telescope
     from pyuvdata.uvdata import FastUVH5Meta
 
-    with h5py.File(path, "r") as file:
-        _check_declared_sizes(path, file["Header"])
+    declared_rows(path)
     meta = FastUVH5Meta(path)
     try:
         group = meta.header
         telescope = Telescope.from_hdf5(meta, run_check=False)
+        pol_numbers = np.asarray(group["polarization_array"], np.int64)
+        telescope.update_params_from_known_telescopes(
+            warn=False,
+            run_check=False,
+            x_orientation=meta.x_orientation,
+            polarization_array=pol_numbers,
+            override_known_params=False,
+        )
         freqs = np.asarray(group["freq_array"], float).ravel()
         times = np.asarray(group["time_array"], float)
         if meta.phase_center_catalog is None:
@@ -73,8 +84,9 @@ def header_of_uvh5(path: Path) -> Header:
         else:
             ids = group["phase_center_id_array"][()]
             projected = _projected_rows(meta.phase_center_catalog, ids)
-        windows = group.get("flex_spw_id_array", np.zeros(len(freqs)))
-        return Header(
+        only_window = np.ravel(group.get("spw_array", 0))[0]
+        windows = group.get("flex_spw_id_array", np.full(len(freqs), only_window))
+        header = Header(
             telescope=telescope,
             ant1=np.asarray(group["ant_1_array"], np.int64),
             ant2=np.asarray(group["ant_2_array"], np.int64),
@@ -85,9 +97,14 @@ def header_of_uvh5(path: Path) -> Header:
             freqs=freqs,
             widths=np.abs(_spread(group["channel_width"], len(freqs))),
             windows=np.asarray(windows, np.int64),
-            pol_numbers=np.asarray(group["polarization_array"], np.int64),
+            pol_numbers=pol_numbers,
             vis_units=str(meta.vis_units),
         )
+        check_header(str(path), header)
+        # pyuvdata works out anew the uvw of phased files from before its catalogue of centres.
+        if meta.phase_center_catalog is None and projected.any():
+            return header
+        return replace(header, conjugated=is_conjugated(telescope, group.get, projected.any()))
     finally:
         meta.close()
 
@@ -127,12 +144,16 @@ def check_header(name: str, header: Header) -> None:
         raise GencalError(f"{name} has data but no position for antennas {unknown.tolist()}.")
 
 
-def _check_declared_sizes(path: Path, group: h5py.Group) -> None:
-    """Apply the limits to the shapes, before any array is loaded."""
-    check_size(path, "antennas", group["antenna_numbers"].size)
-    check_size(path, "channels", group["freq_array"].size)
-    for key in ("time_array", "ant_1_array", "ant_2_array"):
-        check_size(path, "baseline-times", group[key].size)
+def declared_rows(path: Path) -> int:
+    """The rows of a UVH5 file, once its shapes are within the limits. No array is loaded."""
+    with reading(path, "UVH5"), h5py.File(path, "r") as file:
+        group = file["Header"]
+        check_size(path, "antennas", group["antenna_numbers"].size)
+        check_size(path, "channels", group["freq_array"].size)
+        keys = "time_array", "ant_1_array", "ant_2_array", "integration_time"
+        rows = max(int(group[key].size) for key in keys)
+    check_size(path, "baseline-times", rows)
+    return rows
 
 
 def _spread(dataset: h5py.Dataset, length: int) -> FloatArray:

@@ -19,7 +19,7 @@ from hera_gencal.io.read.data.gather import Samples
 from hera_gencal.io.read.data.header import Header, check_header, header_of_uvdata, header_of_uvh5
 from hera_gencal.io.read.data.noise import NoiseModel
 from hera_gencal.io.read.data.sources import FileSource, MemorySource
-from hera_gencal.io.read.loading import is_plain_uvh5, read_uvdata
+from hera_gencal.io.read.loading import CONJUGATED, is_plain_uvh5, read_uvdata
 
 logger = logging.getLogger(__name__)
 
@@ -161,7 +161,8 @@ def open_visibilities(
         return _open_uvdata(path, read_uvdata(path), upsample)
     with reading(path, "UVH5"), offline():
         header = header_of_uvh5(path)
-        check_header(str(path), header)
+        if header.conjugated:
+            logger.warning(CONJUGATED, path.name)
         shape = (len(header.times), len(header.freqs), len(header.pol_numbers))
         return Observation(path, header, FileSource.open(path, shape), upsample)
 
