@@ -104,6 +104,10 @@ def renumber(uv):
     uv.flex_spw_id_array, uv.spw_array = np.full(12, 3), np.array([3])
 
 
+def accent(uv):
+    uv.telescope.antenna_names = [f"\u00e9{n}" for n in uv.telescope.antenna_numbers]
+
+
 def rename(uv):
     uv.telescope.antenna_names = [f"a-long-name-{n}" for n in uv.telescope.antenna_numbers]
 
@@ -122,7 +126,9 @@ def rename(uv):
             "its times are not evenly spaced",
         ),
         (lambda uv: uv.select(times=np.unique(uv.time_array)[::2], freq_chans=[0, 4, 8]), None),
-        (rename, "its antenna names are longer than 8 characters"),
+        (rename, None),
+        (lambda uv: setattr(uv.telescope, "name", "R\u00e9seau"), None),
+        (accent, "its antenna names are not plain ASCII"),
     ],
 )
 def test_calh5_takes_over_only_where_calfits_cannot_serve(tmp_path, change, obstacle):

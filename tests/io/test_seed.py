@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from numpy.testing import assert_allclose, assert_array_equal
+from pyuvdata.utils import uvcalibrate
 
 from hera_gencal.errors import GencalError
 from hera_gencal.io.guard import offline
@@ -154,6 +155,65 @@ def test_a_seed_that_does_not_match(cal, change, cause):
     change(cal)
     with pytest.raises(GencalError, match=f"does not match.*{cause}"):
         seed_of(cal)
+
+
+def with_ranges(cal, ranges):
+    cal.time_range, cal.time_array, cal.lst_array = np.array(ranges), None, None
+    cal.set_lsts_from_time_array()
+
+
+def unequal_ranges(uv):
+    cal, (a, b, c), second = make_uvcal(uv), np.unique(uv.time_array), 1 / 86400
+    with_ranges(cal, [[a - 1, b + second], [c - second, c + second], [c + 1, c + 2]])
+    return cal
+
+
+def touching_ranges(uv):
+    cal, (a, b, c) = make_uvcal(uv), np.unique(uv.time_array)
+    with_ranges(cal, [[a - 1, a], [a, b], [b, c]])
+    return cal
+
+
+def renumbered(uv):
+    cal = make_uvcal(uv)
+    cal.telescope.antenna_numbers = np.roll(cal.telescope.antenna_numbers, 1)
+    cal.ant_array = cal.telescope.antenna_numbers[:7]
+    return cal
+
+
+def overlapping_windows(uv):
+    uv.spw_array, uv.Nspws, uv.flex_spw_id_array = np.array([4, 2]), 2, np.repeat([4, 2], 6)
+    cal = make_uvcal(uv, wide_band=True)
+    cal.freq_range = np.array([[100e6, 200e6], [140e6, 160e6]])
+    return cal
+
+
+@pytest.mark.parametrize("make", [unequal_ranges, touching_ranges, renumbered, overlapping_windows])
+def test_gains_are_matched_as_uvcalibrate_matches_them(make):
+    uv = make_uvdata()
+    with offline():
+        cal = make(uv)
+        applied = uvcalibrate(uv, cal, inplace=False)
+    gains = dict(zip(np.sort(uv.get_ants()), seed_of(cal, uv).gains["ee"], strict=True))
+    for i, j in uv.get_antpairs():
+        ours = uv.get_data(i, j, "ee") / (gains[i] * gains[j].conj())
+        assert_allclose(ours, applied.get_data(i, j, "ee"), rtol=1e-5)
+
+
+def test_ambiguous_seeds_are_refused(cal):
+    uv, (a, b, c) = make_uvdata(), cal.time_array
+    with offline():
+        with_ranges(cal, [[a, c], [b, c], [c, c + 1]])
+        windows = overlapping_windows(uv)
+    with pytest.raises(GencalError, match="ranges that overlap"):
+        seed_of(cal)
+    with pytest.raises(GencalError, match="several windows cover"):
+        seed_of(windows)
+
+
+def test_made_up_names_leave_the_numbers_to_decide(cal):
+    cal.telescope.antenna_names = [f"ant{n}" for n in cal.telescope.antenna_numbers]
+    assert_same_gains(seed_of(cal), cal)
 
 
 def test_seeds_of_different_scales_are_refused(cal):

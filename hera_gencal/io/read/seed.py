@@ -8,10 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from hera_gencal.arrays import BoolArray, ComplexArray, FloatArray, IntArray
+from hera_gencal.arrays import BoolArray, ComplexArray, IntArray
 from hera_gencal.errors import GencalError
-from hera_gencal.io import feeds
-from hera_gencal.io.read.data.cadence import DAY, nearest
+from hera_gencal.io.read import matching
 from hera_gencal.io.read.data.visibilities import Observation
 from hera_gencal.io.read.loading import read_uvcal
 
@@ -57,15 +56,18 @@ def read_seed(
     for source in sources:
         name, cal = _load(source)
         names.append(name)
-        rows = _match_antennas(name, cal, observation, antennas)
-        channels = _match_channels(name, cal, observation)
-        times = np.zeros(1, int) if any_time else _match_times(cal, observation)
-        away = np.zeros(1) if any_time else np.abs(_time_spans(cal)[0][times] - observation.times)
-        for pol, column in _match_pols(name, cal, observation).items():
+        rows = matching.antennas(name, cal, observation, antennas)
+        channels = matching.channels(name, cal, observation)
+        times, away = np.zeros(1, int), np.zeros(1)
+        if not any_time:
+            times, away = matching.times(name, cal, observation)
+        for pol, column in matching.pols(name, cal, observation).items():
             held.add(pol)
             if pol not in pols or not (times >= 0).any():
                 continue
             new = (times >= 0) & (away < distance[pol])
+            if ((times >= 0) & (away == distance[pol])).any():
+                logger.warning("%s repeats %s gains of an earlier file, which wins.", name, pol)
             values, bad = _gains(cal, column, rows, channels, observation)
             if any_time:
                 values, bad = _time_mean(values, bad)
@@ -94,80 +96,6 @@ def _load(source: Any) -> tuple[str, Any]:
         cal = cal.copy()
         cal.remove_flex_jones()
     return name, cal
-
-
-def _match_antennas(name: str, cal: Any, observation: Observation, antennas: IntArray) -> IntArray:
-    """The source's row for each antenna, or -1, once it is known to be the same array."""
-    ours, theirs = observation.telescope, cal.telescope
-    mismatch = f"{name} does not match {observation.name}"
-    if ours.name.strip().lower() != theirs.name.strip().lower():
-        raise GencalError(f"{mismatch}: it is for telescope {theirs.name!r}, not {ours.name!r}.")
-    row_of = {int(number): row for row, number in enumerate(cal.ant_array)}
-    rows = np.array([row_of.get(int(number), -1) for number in antennas], int)
-    expected = np.isin(antennas, observation.antennas)
-    lacking = np.asarray(antennas)[expected & (rows < 0)].tolist()
-    if 2 * len(lacking) > expected.sum():
-        raise GencalError(f"{mismatch}: it has no gains for antennas {lacking}.")
-    if lacking:
-        logger.warning("%s has no gains for antennas %s: they are flagged.", name, lacking)
-    return rows
-
-
-def _match_channels(name: str, cal: Any, observation: Observation) -> IntArray:
-    """The source's channel, or its window if it is wide-band, for each channel of the data."""
-    freqs, slack = observation.freqs, 0.01 * observation.channel_widths
-    if cal.wide_band:
-        low, high = np.sort(cal.freq_range, axis=1).T[:, :, None]
-        outside = np.maximum(low - freqs, freqs - high)
-        index, missed = outside.argmin(axis=0), outside.min(axis=0) > slack
-    else:
-        order = np.argsort(cal.freq_array)
-        index = order[nearest(cal.freq_array[order], freqs)]
-        missed = np.abs(cal.freq_array[index] - freqs) > slack
-    if missed.any():
-        raise GencalError(
-            f"{name} does not match {observation.name}: it lacks {missed.sum()} of the "
-            f"{len(freqs)} frequencies, the first at {freqs[missed][0] / 1e6:.4f} MHz."
-        )
-    return index
-
-
-def _match_times(cal: Any, observation: Observation) -> IntArray:
-    """The source's time for each time of the data, or -1.
-
-    A solution serves the integrations that it overlaps. A lone one serves the whole file if it
-    lies within it.
-    """
-    times, half = observation.times, observation.integration_times / (2 * DAY)
-    centres, reach = _time_spans(cal)
-    if len(centres) == 1:
-        inside = times[0] - half[0] <= centres[0] <= times[-1] + half[-1]
-        if inside or (np.abs(times - centres[0]) <= reach[0]).any():
-            return np.zeros(len(times), int)
-    order = np.argsort(centres)
-    index = order[nearest(centres[order], times)]
-    return np.where(np.abs(centres[index] - times) <= np.maximum(reach[index], half), index, -1)
-
-
-def _time_spans(cal: Any) -> tuple[FloatArray, FloatArray]:
-    """The middle of each solution as a JD, and its half length in days."""
-    if cal.time_array is None:
-        return cal.time_range.mean(axis=1), np.ptp(cal.time_range, axis=1) / 2
-    return cal.time_array, cal.integration_time / (2 * DAY)
-
-
-def _match_pols(name: str, cal: Any, observation: Observation) -> dict[str, int]:
-    """The source's column for each parallel hand, by physical feed."""
-    orientation = feeds.x_orientation(cal.telescope)
-    linear = {-5, -6} & set(cal.jones_array.tolist())
-    if linear and orientation is None and observation.x_orientation is not None:
-        raise GencalError(
-            f"{name} does not say where its x feeds point, so its gains cannot be matched to the "
-            "data's; set it with UVCal.telescope.set_feeds_from_x_orientation."
-        )
-    # Data that do not say can only be matched label for label.
-    hands = feeds.parallel_hands(orientation if observation.x_orientation else None)
-    return {hands[number]: k for k, number in enumerate(cal.jones_array) if number in hands}
 
 
 def _gains(

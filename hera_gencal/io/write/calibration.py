@@ -1,7 +1,6 @@
 """Gains out: a `UVCal`, written as calfits or calh5."""
 
 import logging
-import re
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
@@ -12,13 +11,14 @@ import numpy as np
 from hera_gencal.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from hera_gencal.io.guard import AnyPath, offline
 from hera_gencal.io.hdf5 import write_through_memory
+from hera_gencal.io.names import plain_text, with_utf8_names
 from hera_gencal.io.read.data.cadence import SAME_TIME
 from hera_gencal.io.read.data.visibilities import Observation
 
 logger = logging.getLogger(__name__)
 
 SAME_FREQUENCY = 1e-3  # Hz, pyuvdata's tolerance
-FITS_NAME_LENGTH = 8
+FITS_NAME_LENGTH = 8  # pyuvdata cuts antenna names to this, and then cannot match them
 
 
 class PolarizationGains(NamedTuple):
@@ -43,12 +43,9 @@ def calfits_obstacle(observation: Observation) -> str | None:
         return "its channels are not evenly spaced"
     if np.ptp(observation.channel_widths) > SAME_FREQUENCY:
         return "its channels differ in width"
-    telescope = observation.telescope
-    if max(map(len, telescope.antenna_names)) > FITS_NAME_LENGTH:
-        return f"its antenna names are longer than {FITS_NAME_LENGTH} characters"
-    text = "".join([telescope.name, telescope.instrument or "", *telescope.antenna_names])
-    if not (text.isascii() and text.isprintable()):
-        return "its telescope or antenna names are not plain ASCII"
+    names = "".join(observation.telescope.antenna_names)
+    if plain_text(names) != names:
+        return "its antenna names are not plain ASCII"
     if _unevenness(np.sort(list(observation.pol_numbers.values()))) > 0:
         return "it mixes linear and circular feeds"
     return None
@@ -71,7 +68,7 @@ def build_uvcal(
     _warn_of_unordered_times(observation)
     pols = sorted(solutions, key=lambda pol: -observation.pol_numbers[pol])
     cal = _empty_uvcal(observation, pols)
-    cal.history = plain_history(history) + cal.pyuvdata_version_str
+    cal.history = plain_text(history) + cal.pyuvdata_version_str
     cal.gain_scale, cal.pol_convention = gain_scale, pol_convention
     order = observation.samples.channel_order
     present = np.isin(antennas, observation.antennas)
@@ -95,9 +92,16 @@ def write_calibration(cal: Any, path: AnyPath, *, calh5: bool = False) -> None:
     Path(path).unlink(missing_ok=True)
     with offline():
         if calh5:
-            write_through_memory(path, partial(cal.write_calh5, run_check=False))
+            write_through_memory(path, partial(with_utf8_names(cal).write_calh5, run_check=False))
             return
-        cal.write_calfits(str(path), run_check=False)
+        telescope = cal.telescope
+        cal.telescope = telescope.copy()
+        cal.telescope.name = plain_text(telescope.name)
+        cal.telescope.instrument = telescope.instrument and plain_text(telescope.instrument)
+        try:
+            cal.write_calfits(str(path), run_check=False)
+        finally:
+            cal.telescope = telescope
         # pyuvdata steps by the integration time or by a rounded first difference, either of which
         # can drift from the data's times by more than `uvcalibrate` allows. It also numbers the
         # window 0, and `uvcalibrate` wants the data's number.
@@ -108,12 +112,11 @@ def write_calibration(cal: Any, path: AnyPath, *, calh5: bool = False) -> None:
                     step = (axis[-1] - axis[0]) / (len(axis) - 1)
                     hdus[0].header[f"CDELT{number}"] = step
                     hdus["TOTQLTY"].header[f"CDELT{number - 1}"] = step
-
-
-def plain_history(history: str) -> str:
-    """History in printable ASCII, which is all that FITS and pyuvdata's HDF5 writers take."""
-    lines = history.splitlines()
-    return "\n".join(re.sub(r"[^ -~]", lambda odd: ascii(odd[0])[1:-1], line) for line in lines)
+            if (length := max(map(len, telescope.antenna_names))) > FITS_NAME_LENGTH:
+                table = hdus["ANTENNAS"]
+                names = fits.Column("ANTNAME", f"{length}A", array=telescope.antenna_names)
+                columns = [names if old.name == names.name else old for old in table.columns]
+                hdus["ANTENNAS"] = fits.BinTableHDU.from_columns(columns, table.header)
 
 
 def output_telescope(observation: Observation) -> Any:
@@ -141,15 +144,12 @@ def set_frequency_axis(
 
 
 def _empty_uvcal(observation: Observation, pols: list[str]) -> Any:
-    """All 1 and flagged. `UVCal.new` would spend seconds on sidereal times that we have."""
+    """All 1 and flagged. `UVCal.new` would spend a second on sidereal times that we have."""
     from pyuvdata import UVCal
 
     cal = UVCal()
     cal.telescope = output_telescope(observation)
-    cal._set_telescope_requirements()
-    cal._set_gain()
-    cal._set_redundant()
-    cal._set_wide_band(False)
+    cal.cal_type, cal.cal_style, cal.wide_band = "gain", "redundant", False
     cal.gain_convention = "divide"
     header = observation.samples.header
     set_frequency_axis(cal, header.freqs, header.widths, header.windows)

@@ -15,9 +15,10 @@ import numpy as np
 from hera_gencal.arrays import SPEED_OF_LIGHT, ComplexArray, FloatArray, IntArray, Snapshots
 from hera_gencal.geometry.layout import Layout
 from hera_gencal.io.guard import AnyPath
+from hera_gencal.io.names import plain_text
 from hera_gencal.io.read.data.cadence import nearest
 from hera_gencal.io.read.data.visibilities import Observation, Selection, baseline_numbers
-from hera_gencal.io.write.calibration import output_telescope, plain_history, set_frequency_axis
+from hera_gencal.io.write.calibration import output_telescope, set_frequency_axis
 from hera_gencal.io.write.uvh5_writer import PiecewiseFile, row_blocks
 
 READOUT_COLUMNS = (
@@ -71,7 +72,7 @@ class GroupVisWriter:
         metadata = _drift_metadata(observation, np.sort(pairs, axis=1))
         metadata.vis_units = gain_scale if gain_scale in ("Jy", "K str") else "uncalib"
         metadata.pol_convention = pol_convention if metadata.vis_units != "uncalib" else None
-        metadata.history = plain_history(history) + metadata.pyuvdata_version_str
+        metadata.history = plain_text(history) + metadata.pyuvdata_version_str
         self._pols = _set_pols(metadata, observation, pols)
         self._file = PiecewiseFile(path, metadata, observation.dtype)
 
@@ -82,17 +83,18 @@ class GroupVisWriter:
         channels: Selection,
         group_vis: ComplexArray,
         nsamples: FloatArray,
+        first: int = 0,
     ) -> None:
-        """Store arrays of shape (n_groups, n_times, n_freqs); flagged where `nsamples` is 0."""
+        """Store the groups from `first` on, (n_groups, n_times, n_freqs); 0 `nsamples` flags."""
         time_index, channel_index = self._observation.indices(times, channels)
-        count = len(self._groups)
-        time = np.repeat(np.argsort(time_index), count)
-        baseline = np.tile(np.arange(count), len(time_index))
-        rows = time_index[time] * count + baseline
+        given = np.flatnonzero((self._groups >= first) & (self._groups < first + len(group_vis)))
+        time = np.repeat(np.argsort(time_index), len(given))
+        baseline = np.tile(given, len(time_index))
+        rows = time_index[time] * len(self._groups) + baseline
 
         def pieces() -> Iterator[tuple[IntArray, ComplexArray, FloatArray]]:
             for part in row_blocks(rows):
-                where = self._groups[baseline[part]], time[part]
+                where = self._groups[baseline[part]] - first, time[part]
                 vis = group_vis[where]
                 np.conjugate(vis, out=vis, where=self._reversed[baseline[part], None])
                 yield rows[part], vis, nsamples[where]
@@ -114,16 +116,19 @@ class ModelWriter:
     ) -> None:
         self._observation, self._pairs = observation, baseline_numbers(layout)
         metadata = observation.samples.source.metadata()
-        metadata.history = plain_history(f"{metadata.history}\n{history}")
+        metadata.history = plain_text(f"{metadata.history}\n{history}")
         self._pols = _set_pols(metadata, observation, pols)
         self._file = PiecewiseFile(path, metadata, observation.dtype)
 
-    def write(self, pol: str, times: Selection, channels: Selection, model: ComplexArray) -> None:
-        """Store a model of shape (n_baselines, n_times, n_freqs); flagged where 0 or not finite."""
+    def write(
+        self, pol: str, times: Selection, channels: Selection, model: ComplexArray, first: int = 0
+    ) -> None:
+        """Store the baselines from `first` on, (n, n_times, n_freqs); 0 or not finite flags."""
+        pairs = self._pairs[first : first + len(model)]
         observation, samples = self._observation, self._observation.samples
         header = samples.header
         time_index, channel_index = observation.indices(times, channels)
-        rows, baseline, time = samples.locate(self._pairs, time_index)
+        rows, baseline, time = samples.locate(pairs, time_index)
         # An upsampled row serves several times, and takes the model of the middle one.
         own = nearest(observation.times, header.times[rows]) == time_index[time]
         rows, baseline, time = rows[own], baseline[own], time[own]
@@ -132,7 +137,7 @@ class ModelWriter:
         def pieces() -> Iterator[tuple[IntArray, ComplexArray, FloatArray]]:
             for part in row_blocks(rows):
                 vis = model[baseline[part], time[part]]
-                flipped = samples.is_reversed(rows[part], self._pairs[baseline[part], 0])
+                flipped = samples.is_reversed(rows[part], pairs[baseline[part], 0])
                 np.conjugate(vis, out=vis, where=flipped[:, None])
                 if header.w is not None:
                     vis *= np.exp(-1j * np.outer(header.w[rows[part]], wavenumbers))
@@ -171,6 +176,7 @@ def _set_pols(metadata: Any, observation: Observation, pols: Sequence[str]) -> l
 def _drift_metadata(observation: Observation, pairs: IntArray) -> Any:
     """An unprojected header for `pairs` at every time, without `UVData.new`'s astrometry."""
     from pyuvdata import UVData
+    from pyuvdata.utils.phase_center_catalog import generate_phase_center_cat_entry
 
     uvdata, n_times = UVData(), len(observation.times)
     uvdata.telescope = output_telescope(observation)
@@ -186,8 +192,9 @@ def _drift_metadata(observation: Observation, pairs: IntArray) -> Any:
     uvdata.integration_time = np.repeat(observation.integration_times, len(pairs))
     first, second = observation.positions[np.searchsorted(observation.antennas, pairs.T)]
     uvdata.uvw_array = np.tile(second - first, (n_times, 1))
-    centre = uvdata._add_phase_center("zenith", cat_type="unprojected")
-    uvdata.phase_center_id_array = np.full(uvdata.Nblts, centre)
+    centre = generate_phase_center_cat_entry("zenith", cat_type="unprojected")
+    uvdata.phase_center_catalog, uvdata.Nphase = {0: centre}, 1
+    uvdata.phase_center_id_array = np.zeros(uvdata.Nblts, int)
     uvdata.phase_center_app_ra = uvdata.lst_array
     uvdata.phase_center_app_dec = np.full(uvdata.Nblts, observation.location.lat.rad)
     uvdata.phase_center_frame_pa = np.zeros(uvdata.Nblts)

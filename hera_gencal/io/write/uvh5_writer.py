@@ -10,6 +10,7 @@ import numpy as np
 from hera_gencal.arrays import ComplexArray, FloatArray, IntArray
 from hera_gencal.io.guard import AnyPath, offline
 from hera_gencal.io.hdf5 import write_through_memory, writing_hdf5
+from hera_gencal.io.names import with_utf8_names
 
 CHUNK_ROWS = 2048
 CHUNK_CHANNELS = 16  # the solver's block, on which pieces start
@@ -22,7 +23,7 @@ class PiecewiseFile:
         """Create the file with the header of `metadata`, a `UVData` without data."""
         self._path = Path(path)
         with offline():
-            write_through_memory(path, metadata.initialize_uvh5_file)
+            write_through_memory(path, with_utf8_names(metadata).initialize_uvh5_file)
         shape = (metadata.Nblts, metadata.Nfreqs, metadata.Npols)
         chunks = (min(shape[0], CHUNK_ROWS), min(shape[1], CHUNK_CHANNELS), 1)
         with writing_hdf5(self._path, "r+") as file:
