@@ -8,10 +8,11 @@ from itertools import groupby
 
 import numpy as np
 
+from hera_gencal.io.read.data.symptoms import why_weightless
 from hera_gencal.io.read.exclusions import solar_flags
 from hera_gencal.pipeline.apply.solving import Solution
 from hera_gencal.pipeline.job import Job
-from hera_gencal.pipeline.learn.screening import REASONS, Screen
+from hera_gencal.pipeline.learn.screening import REASONS, Screen, Status
 from hera_gencal.pipeline.learn.seeding import Beams, Screens
 from hera_gencal.pipeline.reader import Reader
 from hera_gencal.settings import Settings
@@ -58,7 +59,8 @@ def log_file(reader: Reader, screens: Screens, solutions: Mapping[str, Solution]
     for pol, solution in solutions.items():
         where, snapshots = f"{data.name}, {pol}", solution.solved.any(axis=0)
         if not snapshots.any():
-            logger.warning("%s: %s; its outputs are fully flagged", where, _why_empty(reader, pol))
+            cause = _why_empty(reader, pol, screens[pol])
+            logger.warning("%s: %s; its outputs are fully flagged", where, cause)
             continue
         for line in _describe_antennas(reader.job, flagged[pol], screens[pol]):
             logger.info("%s: %s", where, line)
@@ -121,7 +123,9 @@ def _describe_antennas(job: Job, flagged: dict[int, str], screen: Screen) -> lis
     return lines
 
 
-def _why_empty(reader: Reader, pol: str) -> str:
+def _why_empty(reader: Reader, pol: str, screen: Screen) -> str:
+    if Status.NO_SKY in screen.status:
+        return "it holds noise and no sky, as a .diff. file does, and is left out of the fit"
     horizon = reader.job.settings.solar_horizon
     if horizon is not None and solar_flags(reader.observation, horizon).all():
         return f"the Sun is above --solar_horizon {horizon:g} throughout"
@@ -129,4 +133,6 @@ def _why_empty(reader: Reader, pol: str) -> str:
         return "every time or channel is excluded"
     if reader.seed is not None and reader.seed.flags[pol].all():
         return "the seed is fully flagged"
-    return "no redundant baselines are left unflagged"
+    if (screen.status == Status.EXCLUDED).all():
+        return "every antenna is excluded"
+    return why_weightless(reader.observation, pol) or "no redundant baselines are left unflagged"

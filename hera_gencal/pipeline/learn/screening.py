@@ -15,6 +15,7 @@ from hera_gencal.settings import Settings
 from hera_gencal.solver.apply.gains import solve_gains
 from hera_gencal.solver.apply.sky import solve_sky
 from hera_gencal.solver.seed.dead import find_dead
+from hera_gencal.solver.seed.empty import holds_no_sky
 from hera_gencal.solver.seed.firstcal import Firstcal, firstcal
 
 USUAL_Z = 4.0  # redcal_run.py's default
@@ -34,6 +35,7 @@ class Status(IntEnum):
     UNSOLVABLE = 4
     OUTLIER = 5
     SPARED = 6  # an outlier to redcal, but not to the beams
+    NO_SKY = 7
 
 
 REASONS = {
@@ -42,6 +44,7 @@ REASONS = {
     Status.DEAD: "dead",
     Status.UNSOLVABLE: "not redundant enough",
     Status.OUTLIER: "high chi-squared",
+    Status.NO_SKY: "no sky",
 }
 
 
@@ -90,6 +93,8 @@ def screen_antennas(
     screen = screen.mark(~antennas_of(layout, usable), Status.NO_DATA)
     if not screen.active.any():
         return screen
+    if holds_no_sky(data, layout, seed):
+        return screen.mark(screen.active, Status.NO_SKY)
     if seed is None:
         screen = replace(screen, firstcal=(rough := firstcal(data, layout, like)))
         seed = rough.gains(data.freqs)

@@ -8,6 +8,7 @@ import numpy as np
 
 from hera_gencal.arrays import BoolArray, IntArray, Snapshots
 from hera_gencal.beams import PolarizationBeams
+from hera_gencal.io.read.data.symptoms import is_difference
 from hera_gencal.pipeline.job import Input, Job
 from hera_gencal.pipeline.learn.screening import Screen, Status, drop_outliers, screen_antennas
 from hera_gencal.pipeline.reader import Reader, open_reader
@@ -88,6 +89,9 @@ def _screen_pol(
 ) -> Screened:
     reader, like, beams = shared
     job, layout = reader.job, reader.job.layout
+    if is_difference(reader.observation, pol):
+        screen = Screen(np.full(layout.n_antennas, Status.NO_SKY, np.int8))
+        return Screened(screen, np.zeros(0, int), np.zeros(len(job.freqs), bool))
     usable, alive = reader.coverage(pol)
     times, channels = _choose_sample(job, usable, alive)
     excluded = job.exclusions.antenna_flags(reader.observation, layout.antennas, pol)
