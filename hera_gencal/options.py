@@ -84,6 +84,11 @@ def optional(convert: Converter) -> Converter:
     return or_none
 
 
+def or_auto(convert: Converter) -> Converter:
+    """Also take the word "auto"."""
+    return lambda value: "auto" if str(value).strip().lower() == "auto" else convert(value)
+
+
 def several(convert: Converter) -> Converter:
     """One value or a list of them, as a tuple."""
 
@@ -111,8 +116,14 @@ def source(value: Any) -> Any:
 
 
 def antenna(value: Any) -> Any:
-    """An antenna, one of its feeds, or a file that lists them. `io.exclusions` reads them."""
-    if isinstance(value, os.PathLike) or (isinstance(value, str) and re.search(r"/|\.\D", value)):
+    """An antenna, one of its feeds, or a file that lists them. `io.exclusions` reads them.
+
+    A word is a file if it looks like a path, or if one has that name and it cannot be antennas.
+    """
+    is_file = isinstance(value, os.PathLike)
+    if isinstance(value, str) and not re.fullmatch(r"(\d|j?[enxyrl]|[\s,;:])*", value, re.I):
+        is_file = bool(re.search(r"/|\.\D", value)) or os.path.lexists(value)
+    if is_file:
         return path(value)
     if isinstance(value, list | tuple):
         return tuple(map(antenna, value))

@@ -14,6 +14,7 @@ from hera_gencal.options import nearest, option, optional, several
 MODELS = ("auto", "redcal", "pixel", "taylor", "modes")
 GAUGES = ("time", "frequency", "reference", "none")
 SOLVERS = ("joint", "paper")
+PLANE_DIMS = 2  # the phase slopes of a plane array, and redcal_run.py's default
 
 _length = kind.number(0, 1e7)
 _positive = kind.number(0, 1e4, strict=True)
@@ -67,10 +68,17 @@ class Settings:
     bl_error_tol: float = option(
         1.0, _positive, "largest difference between baselines of one group", "METRES"
     )
-    min_bl_cut: float | None = option(None, optional(_length), "drop shorter groups", "METRES")
-    max_bl_cut: float | None = option(None, optional(_length), "drop longer groups", "METRES")
+    min_bl_cut: float | None = option(
+        None, optional(_length), "solve without shorter groups", "METRES"
+    )
+    max_bl_cut: float | None = option(
+        None, optional(_length), "solve without longer groups", "METRES"
+    )
     max_dims: int | None = option(
-        2, optional(kind.whole(1)), "flag antennas that need more phase slopes; or none", "N"
+        "auto",
+        kind.or_auto(optional(kind.whole(1))),
+        "flag antennas that need more phase slopes; auto is 2, or none with --cal",
+        "N",
     )
     solar_horizon: float | None = option(
         None,
@@ -120,6 +128,8 @@ class Settings:
                 raise GencalError(f"--{setting.name} {error}, not {value!r}") from None
         if self.gauge_reference and self.gauge == "time":
             object.__setattr__(self, "gauge", "reference")
+        if str(self.max_dims) == "auto":  # a seed holds every degeneracy, however many there are
+            object.__setattr__(self, "max_dims", None if self.cal else PLANE_DIMS)
         for broken, message in self._conflicts():
             if broken:
                 raise GencalError(message)
@@ -147,6 +157,18 @@ class Settings:
                 "--max_bl_cut must be above --min_bl_cut",
             ),
         ]
+
+    def idle(self) -> list[str]:
+        """A message for each setting that the others leave without effect."""
+        stored, redcal = self.beams is not None, self.model == "redcal"
+        cases = [
+            (stored and self.effort != 1, "--effort", "--beams"),
+            (stored and self.diameter, "--diameter", "--beams"),
+            (redcal and self.effort != 1, "--effort", "--model redcal"),
+            (redcal and self.gauge in ("frequency", "reference"), "--gauge", "--model redcal"),
+            (self.max_rerun <= 1 and self.ant_z_thresh, "--ant_z_thresh", "--max_rerun below 2"),
+        ]
+        return [f"{flag} has no effect with {cause}" for found, flag, cause in cases if found]
 
     @classmethod
     def name_of(cls, key: str) -> str:

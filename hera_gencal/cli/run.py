@@ -3,6 +3,7 @@
 import argparse
 import gc
 import importlib
+import logging
 import sys
 from collections.abc import Collection
 from dataclasses import fields
@@ -11,6 +12,8 @@ from typing import Any
 
 from hera_gencal.errors import GencalError
 from hera_gencal.settings import Settings
+
+logger = logging.getLogger(__name__)
 
 SECTIONS = {
     "cal": "seed, beams and gauge",
@@ -40,14 +43,30 @@ def add_settings(parser: argparse.ArgumentParser, omit: Collection[str] = ()) ->
         text = setting.metadata["help"]
         if setting.default is not False and setting.default not in (None, ()):
             text += f" (default: {setting.default})"
-        extra = setting.metadata["argparse"]
+        # Every mention is kept: lists add up, and `settings_from` names a value that is replaced.
+        extra = dict(setting.metadata["argparse"])
+        extra.setdefault("action", "extend" if "nargs" in extra else "append")
         group.add_argument(f"--{setting.name}", default=argparse.SUPPRESS, help=text, **extra)
 
 
 def settings_from(args: argparse.Namespace) -> Settings:
     """The flags that were given, over the TOML file's settings, over the defaults."""
-    flags = {item.name: getattr(args, item.name) for item in fields(Settings) if item.name in args}
-    return Settings(**(_read_config(args.config) if args.config else {}) | flags)
+    given = _read_config(args.config) if args.config else {}
+    for setting in fields(Settings):
+        if setting.name not in args:
+            continue
+        name, value = setting.name, getattr(args, setting.name)
+        if not setting.metadata["argparse"].keys() & {"action", "nargs"}:
+            *earlier, value = value
+            if set(earlier) - {value}:
+                logger.warning("--%s is given more than once: taking %s", name, value)
+        if name in given and str(given[name]) != str(value):
+            logger.warning("--%s replaces %s = %s of %s", name, name, given[name], args.config)
+        given[name] = value
+    settings = Settings(**given)
+    if str(given.get("gauge", settings.gauge)).strip().lower() != settings.gauge:
+        logger.warning("--gauge_reference replaces --gauge %s", given["gauge"])
+    return settings
 
 
 def run(args: argparse.Namespace) -> None:
@@ -76,8 +95,13 @@ def load_libraries() -> None:
 def _read_config(path: Path) -> dict[str, Any]:
     from hera_gencal.io.read.text import read_toml
 
-    table = read_toml(path)
-    try:
-        return {Settings.name_of(key): value for key, value in table.items()}
-    except GencalError as error:
-        raise GencalError(f"{path}: {error}") from None
+    given: dict[str, Any] = {}
+    for key, value in read_toml(path).items():
+        try:
+            name = Settings.name_of(key)
+        except GencalError as error:
+            raise GencalError(f"{path}: {error}") from None
+        if name in given:
+            logger.warning("%s sets %s more than once: taking %s", path, name, value)
+        given[name] = value
+    return given

@@ -59,6 +59,25 @@ def select_baselines(layout: Layout, keep: BoolArray) -> Layout:
     )
 
 
+def left_out(whole: Layout, part: Layout) -> Layout:
+    """The baselines of `whole` that join antennas of `part` and are not in it."""
+    whole = select_antennas(whole, np.isin(whole.antennas, part.antennas))
+    taken = np.zeros((part.n_antennas, part.n_antennas), bool)
+    taken[part.ant1, part.ant2] = True
+    return select_baselines(whole, ~taken[whole.ant1, whole.ant2])
+
+
+def joined(first: Layout, second: Layout) -> Layout:
+    """The groups of `first`, then those of `second`, which has the same antennas."""
+    return replace(
+        first,
+        ant1=np.concatenate([first.ant1, second.ant1]),
+        ant2=np.concatenate([first.ant2, second.ant2]),
+        group_start=np.concatenate([first.group_start, first.n_baselines + second.group_start[1:]]),
+        group_vectors=np.concatenate([first.group_vectors, second.group_vectors]),
+    )
+
+
 def redundant_baselines(layout: Layout, usable: BoolArray) -> BoolArray:
     """The usable baselines that share their group with another usable one."""
     return usable & (np.bincount(layout.group[usable], minlength=layout.n_groups) > 1)[layout.group]

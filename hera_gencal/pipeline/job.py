@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +12,14 @@ import numpy as np
 from hera_gencal.arrays import BoolArray, FloatArray, IntArray
 from hera_gencal.beams import BeamSolution
 from hera_gencal.errors import GencalError
-from hera_gencal.geometry.groups import build_layout
+from hera_gencal.geometry.groups import build_layout, left_out
 from hera_gencal.geometry.layout import Layout
+from hera_gencal.io.guard import existing
 from hera_gencal.io.read import exclusions as excluding
 from hera_gencal.io.read.data.visibilities import Observation, open_visibilities
 from hera_gencal.io.solution.beamfile import read_beams
 from hera_gencal.io.write.calibration import calfits_obstacle
+from hera_gencal.pipeline.resources.footprint import check_header_fits
 from hera_gencal.pipeline.resources.runners import Runner, Threads
 from hera_gencal.settings import Settings
 from hera_gencal.solver.learn.choice.cost import FitOptions, check_memory
@@ -46,6 +49,7 @@ class Job:
     """The settings and axes of a run. `layout` covers the antennas of every file.
 
     `stored` holds the beams of `--beams`. No stage of the fit sees the baselines in `hidden`.
+    `cut` has the same antennas, and the groups that the cuts on length keep out of `layout`.
     """
 
     settings: Settings
@@ -56,6 +60,7 @@ class Job:
     exclusions: excluding.Exclusions
     stored: BeamSolution | None
     hidden: BoolArray | None = None
+    cut: Layout | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +80,8 @@ def open_data(data: Any, settings: Settings) -> Observation:
     """`data`, a path or a `UVData`, as an `Observation` if it is not one yet."""
     if isinstance(data, Observation):
         return data
+    if isinstance(data, str | PathLike):
+        check_header_fits(existing(data, directory_ok=True), settings.memory_bytes)
     return open_visibilities(data, upsample=settings.upsample, downsample=settings.downsample)
 
 
@@ -82,7 +89,9 @@ def survey(
     sources: Sequence[Path | Observation], settings: Settings, runner: Runner | None = None
 ) -> tuple[Job, list[Input]]:
     """Check that the files belong together and that the job is possible. Keeps their order."""
-    exclusions = _read_exclusions(settings)
+    for message in settings.idle():
+        logger.warning("%s", message)
+    named, exclusions = _read_exclusions(settings)
     seeds, references = _assign(settings.cal, sources), _assign(settings.gauge_reference, sources)
     inputs: list[Input] = []
     array = _Array(settings.bl_error_tol)
@@ -95,21 +104,16 @@ def survey(
         raise GencalError(
             f"--flag_nchan_low and --flag_nchan_high leave none of the {len(first.freqs)} channels"
         )
-    layout = build_layout(
-        list(array.positions),
-        list(array.positions.values()),
-        array.pairs,
-        bl_error_tol=settings.bl_error_tol,
-        min_bl_cut=settings.min_bl_cut,
-        max_bl_cut=settings.max_bl_cut,
-    )
+    if absent := sorted({number for number, _ in named.antennas} - array.positions.keys()):
+        logger.warning("--ex_ants names antennas that have no data: %s", absent)
+    layout, cut = _layouts(array, settings)
     stored = None
     if settings.beams is None:
         check_memory(layout, fit_options(settings, settings.memory_bytes))
     else:
         stored = _stored_beams(settings.beams, layout, pols, first.freqs)
     diameter = settings.diameter or first.diameter
-    return Job(settings, layout, first.freqs, pols, diameter, exclusions, stored), inputs
+    return Job(settings, layout, first.freqs, pols, diameter, exclusions, stored, cut=cut), inputs
 
 
 def fit_options(settings: Settings, memory: int) -> FitOptions:
@@ -146,6 +150,22 @@ class _Array:
         self.pols.update(header.pols)
 
 
+def _layouts(array: _Array, settings: Settings) -> tuple[Layout, Layout | None]:
+    """The baselines to solve, and those that the cuts on length leave out, if any."""
+    geometry = list(array.positions), list(array.positions.values()), array.pairs
+    whole = build_layout(*geometry, bl_error_tol=settings.bl_error_tol)
+    if settings.min_bl_cut is None and settings.max_bl_cut is None:
+        return whole, None
+    layout = build_layout(
+        *geometry,
+        bl_error_tol=settings.bl_error_tol,
+        min_bl_cut=settings.min_bl_cut,
+        max_bl_cut=settings.max_bl_cut,
+    )
+    cut = left_out(whole, layout)
+    return layout, cut if cut.n_baselines else None
+
+
 def _read_header(settings: Settings, source: Path | Observation, _: int) -> _Header:
     data = open_data(source, settings)
     axes = data.antennas, data.positions, data.pairs, data.freqs, data.pols
@@ -159,21 +179,24 @@ def _assign(cals: tuple[Any, ...], sources: Sequence[Path | Observation]) -> lis
     stems = [source.stem + "." for source in sources if isinstance(source, Path)]
     named = [tuple(cal for cal in cals if cal.name.startswith(stem)) for stem in stems]
     if all(named):
+        if unused := sorted(set(cals).difference(*named)):
+            logger.warning("no input is named like %s: not used", ", ".join(map(str, unused)))
         return named
     return [(cal,) for cal in cals] if len(cals) == len(sources) else [cals] * len(sources)
 
 
-def _read_exclusions(settings: Settings) -> excluding.Exclusions:
+def _read_exclusions(settings: Settings) -> tuple[excluding.Exclusions, excluding.Exclusions]:
+    """What `--ex_ants` names outright, and everything that is excluded."""
     found, words = excluding.read_metrics(settings.metrics_files), []
     for entry in settings.ex_ants:
         if isinstance(entry, Path):
             found |= excluding.read_antenna_list(entry)
         else:
             words.append(str(entry))
-    found |= excluding.parse_antennas(" ".join(words), "--ex_ants")
+    named = excluding.parse_antennas(" ".join(words), "--ex_ants")
     if settings.a_priori_ex_ants_yaml:
         found |= excluding.read_a_priori(settings.a_priori_ex_ants_yaml)
-    return found
+    return named, found | named
 
 
 def _stored_beams(

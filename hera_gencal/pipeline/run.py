@@ -12,6 +12,7 @@ from hera_gencal.pipeline.apply.outputs import (
     Outputs,
     beam_paths,
     beam_solution,
+    name_leftovers,
     write_beam_files,
     write_file,
 )
@@ -97,6 +98,7 @@ def _left_to_write(
     inputs = [*paths, *(path for files in settings.files().values() for path in files)]
     everything = [path for files in sets for path in files]
     check_outputs(everything, inputs, clobber=settings.clobber or settings.resume)
+    name_leftovers(paths, everything + inputs, settings)
     if not settings.resume:
         return set(everything)
     left: set[Path] = set()

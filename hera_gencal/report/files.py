@@ -8,7 +8,14 @@ from pathlib import Path
 
 from hera_gencal.errors import GencalError
 from hera_gencal.io.write.atomic import check_outputs, output_path, staged_outputs
-from hera_gencal.pipeline.apply.outputs import Outputs, beam_paths, write_beam_files, write_file
+from hera_gencal.pipeline.apply.outputs import (
+    REPORT_SUFFIXES,
+    Outputs,
+    beam_paths,
+    name_leftovers,
+    write_beam_files,
+    write_file,
+)
 from hera_gencal.pipeline.messages import file_history
 from hera_gencal.pipeline.resources.runners import (
     Progress,
@@ -26,8 +33,6 @@ from hera_gencal.settings import Settings
 
 logger = logging.getLogger(__name__)
 
-SUFFIXES = (".gen_compare.html", ".gen_compare.json")
-
 
 def compare_file(
     path: Path, settings: Settings, redcal: Sequence[Path] = (), progress: Progress = no_progress
@@ -40,10 +45,11 @@ def compare_file(
     progress("reading headers", None)
     contest = Contest(path, settings, list(redcal) or None)
     outputs, shared = Outputs.of(path, contest.source, settings), beam_paths(path, settings)
-    page, figures = (output_path(path, suffix, settings.outdir) for suffix in SUFFIXES)
+    page, figures = (output_path(path, suffix, settings.outdir) for suffix in REPORT_SUFFIXES)
     everything = [page, figures, *outputs.paths, *shared]
     inputs = [path, *redcal, *(file for files in settings.files().values() for file in files)]
     check_outputs(everything, inputs, clobber=settings.clobber)
+    name_leftovers([path], everything + inputs, settings)
 
     key = run_key([path], settings)
     with one_blas_thread(), staged_outputs() as staging:

@@ -1,18 +1,21 @@
 """The names of a run's outputs, and the writing of them."""
 
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from os.path import lexists
 from pathlib import Path
 from typing import Any
 
 from hera_gencal.beams import BeamSolution
+from hera_gencal.geometry.groups import joined
 from hera_gencal.geometry.layout import Layout
 from hera_gencal.io.read.data.visibilities import Observation
 from hera_gencal.io.solution.beamfile import write_beams
 from hera_gencal.io.write.atomic import Staging, output_path
 from hera_gencal.io.write.calibration import PolarizationGains, build_uvcal, write_calibration
 from hera_gencal.io.write.products import GroupVisWriter, ModelWriter, write_antenna_table
+from hera_gencal.pipeline.apply.cut_groups import average_cut_groups
 from hera_gencal.pipeline.apply.solving import Products, Sink, Solution
 from hera_gencal.pipeline.job import Input, Job
 from hera_gencal.pipeline.learn.seeding import Beams
@@ -22,6 +25,9 @@ from hera_gencal.pipeline.resources.budget import Tile
 from hera_gencal.settings import Settings
 
 logger = logging.getLogger(__name__)
+
+BEAM_SUFFIXES = (".gen_beams.h5", ".gen_antennas.csv")
+REPORT_SUFFIXES = (".gen_compare.html", ".gen_compare.json")
 
 
 @dataclass(frozen=True)
@@ -48,8 +54,23 @@ class Outputs:
 
 def beam_paths(first: Path, settings: Settings) -> list[Path]:
     """The beam file and the table of antennas, which a run with stored beams does not write."""
-    suffixes = (".gen_beams.h5", ".gen_antennas.csv") if settings.beams is None else ()
+    suffixes = BEAM_SUFFIXES if settings.beams is None else ()
     return [output_path(first, suffix, settings.outdir) for suffix in suffixes]
+
+
+def name_leftovers(paths: Iterable[Path], ours: Iterable[Path], settings: Settings) -> None:
+    """Warn of an earlier run's outputs for `paths` that would pass for this run's.
+
+    `ours` are the files that this run reads or writes.
+    """
+    known = {path.resolve() for path in ours}
+    for path in paths:
+        suffixes = [".gen.calfits", ".gen.calh5", ".gen_model.uvh5", *REPORT_SUFFIXES]
+        if output_path(path, BEAM_SUFFIXES[0], settings.outdir).resolve() not in known:
+            suffixes += BEAM_SUFFIXES
+        files = (output_path(path, suffix, settings.outdir) for suffix in suffixes)
+        if old := [str(file) for file in files if lexists(file) and file.resolve() not in known]:
+            logger.warning("left from an earlier run, and not replaced: %s", ", ".join(old))
 
 
 def write_file(
@@ -63,12 +84,15 @@ def write_file(
     data, layout, seed = reader.observation, reader.job.layout, reader.seed
     scale, convention = (seed.gain_scale, seed.pol_convention) if seed else (None, None)
     if reader.source.obstacle and not reader.job.settings.calh5:
-        logger.warning("%s: writing calh5, not calfits, as %s", data.name, reader.source.obstacle)
+        message = "%s: writing calh5, not calfits, as %s; hera_cal cannot read calh5"
+        logger.warning(message, data.name, reader.source.obstacle)
+    cut = reader.job.cut
+    written = layout if cut is None else joined(layout, cut)
     gains_path = staging.path(outputs.gains)  # staged first, so that it appears last
     groups = GroupVisWriter(
         staging.path(outputs.vis),
         data,
-        layout,
+        written,
         data.pols,
         history=history,
         gain_scale=scale,
@@ -76,7 +100,7 @@ def write_file(
     )
     model = None
     if outputs.model:
-        model = ModelWriter(staging.path(outputs.model), data, layout, data.pols, history=history)
+        model = ModelWriter(staging.path(outputs.model), data, written, data.pols, history=history)
 
     def sink(tile: Tile, products: Products) -> None:
         groups.write(*tile, products.group_vis, products.nsamples)
@@ -85,6 +109,11 @@ def write_file(
 
     solutions = solve(sink)
     reader.kept.clear()
+    if cut is not None:
+        for tile, products in average_cut_groups(reader, cut, solutions):
+            groups.write(*tile, products.group_vis, products.nsamples, layout.n_groups)
+            if model and products.model is not None:
+                model.write(*tile, products.model, layout.n_baselines)
     cal = to_uvcal(data, layout, solutions, history, scale, convention)
     write_calibration(cal, gains_path, calh5=outputs.gains.suffix == ".calh5")
     return solutions

@@ -12,11 +12,10 @@ from hera_gencal.beams import PolarizationBeams
 from hera_gencal.errors import GencalError
 from hera_gencal.io.read.data.visibilities import Observation
 from hera_gencal.pipeline.job import Job
+from hera_gencal.pipeline.resources.footprint import BYTES_PER_ROW, LIBRARY_BYTES
 from hera_gencal.solver.apply.sweep import BLOCK
 from hera_gencal.solver.learn.choice.cost import working_memory
 
-LIBRARY_BYTES = 400e6  # Python, numba and pyuvdata, before any data
-BYTES_PER_ROW = 200  # the header, and the indices of a read
 BYTES_PER_GAIN = 180  # seed, solution, the UVCal, and its copies on the way to a file
 BYTES_PER_GROUP = 64  # a group's visibility, variance and nsample, and their copies
 BYTES_PER_TILE_GAIN = 128
