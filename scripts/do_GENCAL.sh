@@ -4,6 +4,9 @@
 #   2  the suffix of its seed gains, such as .omni.calfits, or "none" to seed from the data
 #   3  a stored beam file, or "none" to fit beams to this file
 #   4  a TOML file of further settings, or "none"
+#
+# It writes FILE's .gen.calfits. An abscal step that reads it must be given --output_file: abscal
+# names its output by replacing ".omni.", so with --clobber it would overwrite these gains.
 set -euo pipefail
 
 if [ "$#" -ne 4 ]; then
