@@ -104,7 +104,8 @@ def header_of_uvh5(path: Path) -> Header:
         # pyuvdata works out anew the uvw of phased files from before its catalogue of centres.
         if meta.phase_center_catalog is None and projected.any():
             return header
-        return replace(header, conjugated=is_conjugated(telescope, group.get, projected.any()))
+        conjugated = is_conjugated(telescope, group.get, bool(projected.any()))
+        return replace(header, conjugated=conjugated)
     finally:
         meta.close()
 
