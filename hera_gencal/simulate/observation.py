@@ -27,6 +27,7 @@ class Stream(IntEnum):
     GAINS = 2
     SKY = 3
     NOISE = 4
+    COUPLING = 5
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,45 @@
+"""A rough sky: point sources and a map, each with power-law spectra."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from astropy import units
+from astropy_healpix import HEALPix, npix_to_nside
+
+from hera_gencal.arrays import FloatArray
+
+REFERENCE_FREQ = 150e6
+
+
+@dataclass(frozen=True, eq=False)
+class KnownSky:
+    """Sources at the ICRS unit vectors `places` (n, 3), with `flux` (Jy) and spectral `index`.
+
+    `brightness` (Jy/sr) and `map_index` are an ICRS HEALPix map in ring order, or empty. Fluxes
+    are at `REFERENCE_FREQ`. `source` says where it came from, and `given` that a user chose it.
+    """
+
+    places: FloatArray
+    flux: FloatArray
+    index: FloatArray
+    brightness: FloatArray
+    map_index: FloatArray
+    source: str
+    given: bool = True
+
+    @property
+    def nside(self) -> int:
+        """The map's resolution, or 0 without one."""
+        return int(npix_to_nside(len(self.brightness))) if len(self.brightness) else 0
+
+    def flux_at(self, freq: float) -> FloatArray:
+        """The sources' fluxes."""
+        return self.flux * (freq / REFERENCE_FREQ) ** self.index
+
+    def brightness_at(self, places: FloatArray, freq: float) -> FloatArray:
+        """The map, interpolated to the ICRS unit vectors `places`."""
+        x, y, z = places.T
+        angles = np.array([np.arctan2(y, x) % (2 * np.pi), np.arcsin(z.clip(-1, 1))]) * units.rad
+        pixels, weights = HEALPix(self.nside).bilinear_interpolation_weights(*angles)
+        values = self.brightness[pixels] * (freq / REFERENCE_FREQ) ** self.map_index[pixels]
+        return (values * weights).sum(axis=0)
