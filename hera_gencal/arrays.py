@@ -1,10 +1,13 @@
 """Array type aliases, and the block of data that the solver works on."""
 
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+
+if TYPE_CHECKING:
+    from hera_gencal.geometry.clock import Clock
 
 # The solver runs in single or double precision, so the aliases name the kind and leave the width.
 FloatArray: TypeAlias = NDArray[Any]
@@ -21,9 +24,12 @@ class Snapshots:
 
     `vis` and `weights` have shape (n_baselines, n_times, n_freqs). A weight is the inverse of
     the complex noise variance, and 0 where the sample is flagged or missing. `vis` is finite
-    everywhere. `freqs` is in Hz, ascending.
+    everywhere. `freqs` is in Hz, ascending. The coupling and a sky model also need the `clock`,
+    and the coupling the raw `autos` (n_antennas, n_times, n_freqs), which are 0 where unknown.
     """
 
     vis: ComplexArray
     weights: FloatArray
     freqs: FloatArray
+    clock: "Clock | None" = None
+    autos: FloatArray | None = None

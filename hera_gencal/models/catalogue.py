@@ -8,9 +8,10 @@ from hera_gencal.models.fiducial import Fiducial
 from hera_gencal.models.modes import ModesModel
 from hera_gencal.models.pixel import PixelModel
 from hera_gencal.models.taylor import TaylorModel
+from hera_gencal.models.template import TemplateModel
 
 MODELS: dict[str, type[BeamModel]] = {
-    model.name: model for model in (PixelModel, TaylorModel, ModesModel)
+    model.name: model for model in (PixelModel, TaylorModel, ModesModel, TemplateModel)
 }
 
 

@@ -1,5 +1,6 @@
 """The fiducial beam: the aperture that every antenna would have if none had errors."""
 
+import dataclasses
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -9,6 +10,7 @@ from scipy.interpolate import CubicSpline
 from hera_gencal.arrays import ComplexArray, FloatArray
 
 GRID_SIZE = 41
+FIELD_REACH = np.radians(100.0)  # the horizon, and room for a dish's errors
 TAPER_PER_RADIUS = 0.125  # the paper's 0.05 L over 0.4 L
 
 
@@ -18,7 +20,8 @@ class Fiducial:
 
     `aperture` has shape (n_freqs, n, n), axes (frequency, east, north), on the points
     `linspace(-half_width, half_width, n)` in metres. `freqs` are in Hz, ascending, and `source`
-    says where it came from.
+    says where it came from. A simulated or measured beam also keeps its `field` at `field_freqs`:
+    (frequency, component, east, north) on a grid of angles out to `FIELD_REACH`.
     """
 
     diameter: float
@@ -26,6 +29,8 @@ class Fiducial:
     freqs: FloatArray
     aperture: FloatArray
     source: str
+    field_freqs: FloatArray = dataclasses.field(default_factory=lambda: np.zeros(0))
+    field: ComplexArray = dataclasses.field(default_factory=lambda: np.zeros(0, np.complex64))
 
     @property
     def axis(self) -> FloatArray:

@@ -9,10 +9,15 @@ from hera_gencal.arrays import FloatArray, IntArray
 from hera_gencal.models.base import BeamModel
 
 
+def legendre_basis(freqs: FloatArray, span: FloatArray, n_terms: int) -> FloatArray:
+    """Legendre polynomials over `span` (low, high), held constant outside it, (n_freqs, n)."""
+    place = (2 * freqs - span[0] - span[1]) / (span[1] - span[0] or 1.0)
+    return legvander(np.clip(place, -1, 1), n_terms - 1)
+
+
 def legendre_terms(freq: float, span: FloatArray, n_terms: int) -> FloatArray:
-    """Legendre polynomials over `span` (low, high) at `freq`, held constant outside it."""
-    place = (2 * freq - span[0] - span[1]) / max(span[1] - span[0], 1.0)
-    return legvander(np.clip(place, -1, 1), n_terms - 1)[0]
+    """`legendre_basis` at one frequency."""
+    return legendre_basis(np.array([freq]), span, n_terms)[0]
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,11 +15,13 @@ from hera_gencal.arrays import SPEED_OF_LIGHT, ComplexArray, FloatArray
 from hera_gencal.errors import GencalError
 from hera_gencal.io import feeds
 from hera_gencal.io.guard import existing, offline, reading
-from hera_gencal.models.fiducial import GRID_SIZE, Fiducial
+from hera_gencal.models.fiducial import FIELD_REACH, GRID_SIZE, Fiducial
 
 MAX_FREQUENCIES = 5
 SKY_POINTS = 129  # across the sky; apertures up to 64 wavelengths wide do not alias
 HALF_WIDTH_PER_DIAMETER = 0.75
+FIELD_SPACING = 3.5e6  # Hz; the least between the frequencies at which the field is kept
+FIELD_POINTS = 161  # along each axis: 1.25 degrees apart, a quarter of a sidelobe at 250 MHz
 MAX_SPILL = 0.3  # of the aperture, well outside the rim; an even fill of the grid has 0.44
 
 
@@ -36,13 +38,14 @@ def read_fiducial(beam: Any, pol: str, freqs: FloatArray, diameter: float) -> Fi
         model = _smooth_healpix(model) if _is_healpix(model) else model
         nodes = _frequencies(source, model, np.asarray(freqs, float))
         aperture = np.array([_aperture(source, model, pol, freq, axis) for freq in nodes])
+        field = _field(source, model, pol, np.asarray(freqs, float))
     total = aperture.sum(axis=(1, 2), keepdims=True)
     if not (np.isfinite(aperture).all() and (total > 0).all()):
         raise GencalError(f"{source} has no {pol} response at the zenith, or is not finite.")
     outside = np.hypot(axis[:, None], axis) > 0.65 * diameter
     if np.abs(aperture[:, outside]).sum() > MAX_SPILL * np.abs(aperture).sum():
         raise GencalError(f"{source} is not the {pol} beam of a dish about {diameter:g} m wide.")
-    return Fiducial(diameter, half_width, nodes, aperture / total, source)
+    return Fiducial(diameter, half_width, nodes, aperture / total, source, *field)
 
 
 def _load(beam: Any, diameter: float) -> tuple[str, Any]:
@@ -130,6 +133,52 @@ def _aperture(source: str, beam: Any, pol: str, freq: float, axis: FloatArray) -
     centre = pattern[SKY_POINTS // 2, SKY_POINTS // 2]
     kernel = np.exp(-2j * np.pi * np.outer(axis, cosines) / wavelength)
     return (kernel @ (pattern * centre.conjugate()) @ kernel.T).real
+
+
+def _field(source: str, beam: Any, pol: str, freqs: FloatArray) -> tuple[FloatArray, ComplexArray]:
+    """An E-field `UVBeam` on the whole sky: `Fiducial.field_freqs` and `Fiducial.field`.
+
+    Other beams have no phase and no horizon to speak of, and their aperture says it all.
+    """
+    if not hasattr(beam, "freq_array") or beam.beam_type != "efield":
+        return np.zeros(0), np.zeros(0, np.complex64)
+    held = np.asarray(beam.freq_array)
+    wanted = np.arange(freqs.min() - FIELD_SPACING, freqs.max() + 2 * FIELD_SPACING, FIELD_SPACING)
+    nodes = np.unique(held[np.abs(held - wanted[:, None]).argmin(axis=1)])
+    axis = np.linspace(-FIELD_REACH, FIELD_REACH, FIELD_POINTS)
+    angles = (axis[:, None] + 1j * axis).ravel()
+    column = _column(source, beam, pol)
+    if _is_healpix(beam):
+        field = _between_pixels(beam, beam.data_array[:, column][:, np.isin(held, nodes)], angles)
+    else:
+        azimuth = np.angle(angles) % (2 * np.pi)
+        where = {"az_array": azimuth, "za_array": np.minimum(abs(angles), beam.axis2_array.max())}
+        field = beam.interp(
+            **where, freq_array=nodes, freq_interp_kind="nearest", return_basis_vector=False
+        )[0]
+        field = _ludwig(field[:, column], azimuth)
+    field = field.swapaxes(0, 1)
+    centre = field[..., len(angles) // 2]
+    strongest = centre[range(len(nodes)), np.abs(centre).argmax(axis=1)]
+    # Simulators write exp(+i omega t) and pyuvdata's visibilities the opposite, as matvis has it.
+    field = (field / strongest[:, None, None]).conj().astype(np.complex64)
+    return nodes, field.reshape(len(nodes), 2, FIELD_POINTS, FIELD_POINTS)
+
+
+def _between_pixels(beam: Any, values: ComplexArray, angles: ComplexArray) -> ComplexArray:
+    """HEALPix `values` (..., n_pixels) at `angles`, east + i north, with continuous slopes.
+
+    pyuvdata's bilinear interpolation has kinks, which would pass for the effect of a pointing error.
+    """
+    from astropy_healpix import HEALPix
+    from scipy.interpolate import CloughTocher2DInterpolator
+
+    lon, lat = HEALPix(beam.nside, order=beam.ordering).healpix_to_lonlat(beam.pixel_array)
+    pixels = (np.pi / 2 - lat.rad) * np.exp(1j * lon.rad)
+    near = np.abs(pixels) < 1.1 * FIELD_REACH
+    points = np.column_stack([pixels.real, pixels.imag])[near]
+    curve = CloughTocher2DInterpolator(points, np.moveaxis(values, -1, 0)[near], fill_value=0)
+    return np.moveaxis(curve(angles.real, angles.imag), 0, -1)
 
 
 def _voltage(

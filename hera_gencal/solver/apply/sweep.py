@@ -1,6 +1,7 @@
 """Go through a grid of snapshots block by block, each with the beams of its channels."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -26,7 +27,9 @@ def each_block(
     threads: int,
 ) -> None:
     """Call `solve` on every block that has data, with the fit for the antennas of the core."""
-    data = Snapshots(np.ascontiguousarray(data.vis), np.ascontiguousarray(data.weights), data.freqs)
+    data = replace(
+        data, vis=np.ascontiguousarray(data.vis), weights=np.ascontiguousarray(data.weights)
+    )
     gains = np.broadcast_to(gains, (layout.n_antennas, *data.vis.shape[1:]))
     spans = list(channel_blocks(data.freqs, core_of(layout).layout, beams))
 

@@ -105,7 +105,9 @@ def prepare_sample(
     start, kin = _steadied(
         np.broadcast_to(start, (layout.n_antennas, *data.vis.shape[1:])), data, layout
     )
-    data = Snapshots(np.ascontiguousarray(data.vis), np.ascontiguousarray(data.weights), data.freqs)
+    data = replace(
+        data, vis=np.ascontiguousarray(data.vis), weights=np.ascontiguousarray(data.weights)
+    )
 
     def solve(item: tuple[float, IntArray, IntArray]) -> tuple[Part, FloatArray] | None:
         freq, times, channels = item

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from hera_gencal.arrays import BoolArray, ComplexArray, FloatArray, IntArray, Snapshots
+from hera_gencal.geometry.clock import Clock
 from hera_gencal.geometry.core import Core
 from hera_gencal.geometry.degeneracy import degeneracies
 from hera_gencal.geometry.layout import Layout
@@ -20,7 +21,8 @@ class Block:
 
     `vis` and `weights` are lane arrays; `vis` is `scale` (LANES,) times the calibrated data.
     `live` (n_antennas, LANES) marks the antennas that can be solved. `null` holds the standard
-    degeneracies in log gain, as orthonormal complex lane arrays.
+    degeneracies in log gain, as orthonormal complex lane arrays. Each lane has one of `freqs`, and
+    one of the `times` of the `clock`. `sky_mean` is the prior mean of the cells, if there is one.
     """
 
     layout: Layout
@@ -30,6 +32,10 @@ class Block:
     scale: FloatArray
     live: BoolArray
     null: FloatArray
+    freqs: FloatArray
+    times: IntArray
+    clock: Clock | None
+    sky_mean: FloatArray | None = None
 
     @property
     def dtype(self) -> Any:
@@ -40,6 +46,10 @@ class Block:
     def used(self) -> BoolArray:
         """The lanes that hold data."""
         return np.asarray(self.live.any(axis=0))
+
+    def unforeseen(self, sky: FloatArray) -> FloatArray:
+        """The cells `sky` less their prior mean."""
+        return sky if self.sky_mean is None else sky - self.sky_mean
 
     def unit_gains(self) -> FloatArray:
         """The gains that leave `base` as it is."""
@@ -64,7 +74,9 @@ class Block:
         weights *= live[layout.ant1] & live[layout.ant2]
         null = _lane_basis(_null_patterns(layout, usable.tobytes()), live.tobytes(), self.dtype)
         vis, base = self.vis[core.baselines], self.base[core.antennas]
-        return Block(layout, vis, weights, base, self.scale, live, null)
+        return replace(
+            self, layout=layout, vis=vis, weights=weights, base=base, live=live, null=null
+        )
 
 
 def polar(logs: ComplexArray) -> ComplexArray:
@@ -107,7 +119,8 @@ def gather_block(
     live, usable = _find_live(wiring, weights)
     lanes, scale = _normalise(wiring, vis, weights, pack(base, float), live.astype(float))
     null = _lane_basis(_null_patterns(layout, usable.tobytes()), live.tobytes(), dtype)
-    return Block(layout, lanes, weights, base, scale, live, null)
+    axes = np.resize(data.freqs[channels], LANES), np.resize(times, LANES), data.clock
+    return Block(layout, lanes, weights, base, scale, live, null, *axes)
 
 
 @kernel

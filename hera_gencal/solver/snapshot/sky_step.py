@@ -87,7 +87,7 @@ def group_means(block: Block, gains: FloatArray) -> State:
 
 
 def wiener_sky(block: Block, view: View, point: Point, tolerance: float | FloatArray) -> State:
-    """Solve (S^-1 + D^H W D) U = D^H W V with each lane's own weights, by conjugate gradients.
+    """Solve (S^-1 + D^H W D) U = D^H W V + S^-1 mean in each lane, by conjugate gradients.
 
     It stops once a step lowers chi-squared by less than `tolerance` in every lane.
     """
@@ -95,15 +95,15 @@ def wiener_sky(block: Block, view: View, point: Point, tolerance: float | FloatA
     gains = point.gains if view.slope is None else view.slope.turn_gains(point.gains, point.slope)
     vis, weights = kernels.calibrate(wiring, block.vis, block.weights, gains)
     residual = vis.copy()
-    if point.sky is None:
+    sky = block.sky_mean if point.sky is None else point.sky
+    if sky is None:
         sky = np.zeros((wiring.n_cells, 2, LANES), block.dtype)
     else:
-        sky = point.sky
         kernels.subtract_prediction(wiring, design, sky, residual)
     direction, last = sky, np.full(LANES, np.inf, block.dtype)
     for _ in range(MAX_SKY_STEPS):
         pull = kernels.project(wiring, design, weights, residual)
-        kernels.subtract_weighted(pull, precision, sky)
+        kernels.subtract_weighted(pull, precision, block.unforeseen(sky))
         guess = view.factor.solve(pull)
         size = kernels.lane_dot(pull, guess)
         direction = kernels.add_scaled(guess, ratio(size, last), direction)
@@ -119,5 +119,5 @@ def wiener_sky(block: Block, view: View, point: Point, tolerance: float | FloatA
             break
         last = size
     chisq = kernels.weighted_power(weights, residual)
-    fit = vis, weights, residual, chisq, kernels.weighted_power(precision, sky)
+    fit = vis, weights, residual, chisq, kernels.weighted_power(precision, block.unforeseen(sky))
     return State(point.gains, point.slope, sky, gains, *fit, wiring, design, view.factor)

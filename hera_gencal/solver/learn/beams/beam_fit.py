@@ -16,6 +16,7 @@ from hera_gencal.solver.learn.beams.learning import Learner
 from hera_gencal.solver.learn.beams.quasi_newton import Stepper
 from hera_gencal.solver.learn.beams.starts import cold_start, spread_start, warm_start
 from hera_gencal.solver.learn.readout.orientation import Mixtures, varied_blocks
+from hera_gencal.solver.learn.readout.regression import pattern_basis, remix
 from hera_gencal.solver.learn.readout.uncertainty import MIN_SKIES, error_bars
 from hera_gencal.solver.learn.sample import Sample
 from hera_gencal.solver.snapshot.optics import optics_of
@@ -34,6 +35,8 @@ MIN_JUMP = 1.0  # log likelihood for each snapshot
 # the last. Neighbouring snapshots repeat one sky, and so overstate what a step is worth.
 TOLERANCE = 0.02
 SNAPSHOT_TOLERANCE = 0.25
+STEPS_A_MIXTURE = 2
+SETTLED_MISFIT = 0.85
 SETTLED_SIGMA = 0.15
 
 
@@ -69,6 +72,35 @@ def fit_model(
         return fit.outcome(fit.descend(max_iterations, 0))
     fit.begin(start)
     return fit.outcome(fit.descend(max_iterations, MAX_JUMPS if start is None else 0))
+
+
+def fit_to_sky(model: BeamModel, sample: Sample, span: FloatArray, threads: int) -> Outcome:
+    """`fit_model` for a sample whose blocks hold a sky model's mean, which needs no search.
+
+    The first step, from the fiducial beam, is a regression on the sky model. Later ones refine the
+    patterns and hold their mixture, which such regressions set in between.
+    """
+    fit = _Fit(model, sample, span, threads, lambda _: None)
+    fit.solution = fit.learner.problem.solve(*cold_start(fit.learner))
+    fit.iterate()
+    converged = False
+    while not converged and fit.iterations < MAX_ITERATIONS:
+        before = fit.learner.chisq
+        for _ in range(STEPS_A_MIXTURE):
+            fit.iterate(held=pattern_basis(fit.solution.parameters))
+        old = fit.solution.parameters
+        found = remix(fit.learner.problem, fit.solution, fit.prior, sample.skies)
+        moves = np.mean((found.parameters - old)[..., 0] ** 2, axis=0)
+        converged = (
+            fit.learner.chisq > SETTLED_MISFIT * before
+            and moves[:2].sum() < found.variance[:, :2].mean(0).sum()
+        )
+        print("remix", found.parameters[..., 0].std(0), moves**0.5, found.variance.mean(0) ** 0.5)
+        fit.jump(found.parameters, [state.point for state in fit.solution.states])
+    outcome = fit.outcome(converged)
+    errors = outcome.fit.errors.copy()
+    errors[..., 0] = np.sqrt(errors[..., 0] ** 2 + found.variance)
+    return replace(outcome, fit=replace(outcome.fit, errors=errors))
 
 
 def _scout(begin: Callable[[Sample], "_Fit"], sample: Sample) -> "_Fit":
@@ -159,12 +191,12 @@ class _Fit:
         volumes = np.log(np.concatenate(weights), dtype=float).sum() + np.log(shrinkage).sum() / 2
         return self.solution.cost + self.prior.penalty(self.solution.parameters) - float(volumes)
 
-    def iterate(self, hold_slopes: bool = False) -> bool:
+    def iterate(self, hold_slopes: bool = False, held: FloatArray | None = None) -> bool:
         """One joint step, then the priors. True once neither has anything left to change."""
         if self.iterations:
             del self.system  # frees the Jacobians before the next are made
         self.iterations += 1
-        self.system = system = JointSystem(self.learner.problem, self.solution, hold_slopes)
+        self.system = system = JointSystem(self.learner.problem, self.solution, hold_slopes, held)
         variance, old = system.variance(self.prior), self.prior
         if self.solution.parameters.any():
             system.set_prior(old)
@@ -197,8 +229,12 @@ class _Fit:
         parameters, points, gain = mixtures.best()
         logger.debug("another mixture of the patterns gains %.3g a snapshot", gain)
         if gain > least_gain:
-            self.solution, self.stepper = self.learner.problem.solve(parameters, points), Stepper()
+            self.jump(parameters, points)
         return gain > least_gain
+
+    def jump(self, parameters: FloatArray, points: list[Point]) -> None:
+        """Go on from another mixture, where the old steps tell nothing."""
+        self.solution, self.stepper = self.learner.problem.solve(parameters, points), Stepper()
 
     def _mixtures(self) -> Mixtures | None:
         if not self.prior.model.is_physical:

@@ -125,7 +125,7 @@ class Learner:
         optics, old = self.problem.optics, self.problem.spectra
         found, measured = np.zeros((2, optics.cells.n_cells))
         for block, view, state in zip(self.problem.blocks, before.views, after.states, strict=True):
-            found += (np.abs(unpack(state.sky)) ** 2).sum(axis=1) * view.precision
+            found += (np.abs(unpack(block.unforeseen(state.sky))) ** 2).sum(axis=1) * view.precision
             measured += (1 - view.factor.cell_variance * view.precision).clip(0) * block.used.sum()
         new = update_cells(old, self.white, optics.spectrum, optics.radius, found, measured)
         change = np.log(optics.cell_power(new) / optics.cell_power(old))
