@@ -33,3 +33,9 @@ class Snapshots:
     freqs: FloatArray
     clock: "Clock | None" = None
     autos: FloatArray | None = None
+
+    def at_channels(self, which: IntArray) -> "Snapshots":
+        """A copy of some channels."""
+        vis, weights = self.vis.take(which, 2), self.weights.take(which, 2)
+        autos = None if self.autos is None else self.autos.take(which, 2)
+        return Snapshots(vis, weights, self.freqs[which], self.clock, autos)

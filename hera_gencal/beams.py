@@ -1,6 +1,6 @@
 """The beam solution: what was fitted, which model serves in which band, and the beams' shapes."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,10 @@ from hera_gencal.arrays import SPEED_OF_LIGHT, ComplexArray, FloatArray, IntArra
 from hera_gencal.errors import GencalError
 from hera_gencal.geometry.layout import Layout
 from hera_gencal.models.catalogue import MODELS
+from hera_gencal.models.coupling import Coupling
 from hera_gencal.models.fiducial import Fiducial, fourier
 from hera_gencal.models.fit import BeamFit
+from hera_gencal.models.frame import GainCurves
 from hera_gencal.models.taylor import TaylorModel
 
 REDCAL = "redcal"
@@ -29,7 +31,10 @@ class Trial:
 
 @dataclass(frozen=True)
 class Band:
-    """The model used from `low` to `high` Hz, how its fit ended, and the candidates tried."""
+    """The model used from `low` to `high` Hz, how its fit ended, and the candidates tried.
+
+    A run gives one band. Only a stored solution of format 1 can have several.
+    """
 
     low: float
     high: float
@@ -51,7 +56,8 @@ class PolarizationBeams:
 
     `fits` holds the fitted models by label. `readout` and `readout_errors` are (n_antennas, 5):
     pointing east and north in degrees, offset east and north in metres, and fractional width, all
-    about the array's mean.
+    about the array's mean. `coupling` is undone before the gains are solved, and `decisions` says
+    in words what was used, and why.
     """
 
     antennas: IntArray
@@ -61,6 +67,24 @@ class PolarizationBeams:
     readout: FloatArray
     readout_errors: FloatArray
     fits: dict[str, BeamFit] = field(default_factory=dict)
+    coupling: Coupling | None = None
+    decisions: tuple[str, ...] = ()
+
+    @property
+    def has_model(self) -> bool:
+        """Whether the beams are more than redcal's."""
+        return any(band.label != REDCAL for band in self.bands)
+
+    @property
+    def frame(self) -> GainCurves | None:
+        """The gains under which the coupling or the sky model was learned, if there is either."""
+        holders = [self.coupling, *(fit.sky for fit in self.fits.values())]
+        return next((holder.frame for holder in holders if holder is not None), None)
+
+    def without_frame(self) -> "PolarizationBeams":
+        """The beams alone, which hold under any gains."""
+        fits = {label: replace(fit, sky=None) for label, fit in self.fits.items()}
+        return replace(self, fits=fits, coupling=None)
 
     @staticmethod
     def plain(layout: Layout, fiducial: Fiducial, freqs: FloatArray) -> "PolarizationBeams":
@@ -120,7 +144,7 @@ class BeamSolution:
     def aperture(self, antenna: int, pol: str, freq: float) -> tuple[FloatArray, ComplexArray]:
         """The grid's axis in metres, and an antenna's aperture on it, axes (east, north).
 
-        Under `modes`, whose shapes are not known, this is the aperture of the physical read-out.
+        Under `modes` and `template`, this is the aperture of the physical read-out.
         """
         if pol not in self.pols:
             raise GencalError(f"no beams for polarization {pol!r}; there are {list(self.pols)}")

@@ -115,6 +115,11 @@ def source(value: Any) -> Any:
     return path(value) if plain else value
 
 
+def source_or_none(value: Any) -> Any:
+    """`source`, or the word "none"."""
+    return "none" if isinstance(value, str) and value.strip().lower() == "none" else source(value)
+
+
 def antenna(value: Any) -> Any:
     """An antenna, one of its feeds, or a file that lists them. `io.exclusions` reads them.
 

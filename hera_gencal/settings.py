@@ -13,6 +13,7 @@ from hera_gencal.options import nearest, option, optional, several
 
 MODELS = ("auto", "redcal", "pixel", "taylor", "modes")
 GAUGES = ("time", "frequency", "reference", "none")
+COUPLINGS = ("auto", "on", "off")
 SOLVERS = ("joint", "paper")
 PLANE_DIMS = 2  # the phase slopes of a plane array, and redcal_run.py's default
 
@@ -32,18 +33,28 @@ def _choice(names: tuple[str, ...], text: str) -> Any:
 class Settings:
     """The settings of a run. Names shared with hera_cal's `redcal_run.py` mean what they do there.
 
-    From Python, `cal`, `beams`, `fiducial` and `gauge_reference` may be objects in place of paths.
+    From Python, `cal`, `beams`, `sky_model`, `fiducial` and `gauge_reference` may be objects in place of paths.
     """
 
     cal: tuple[Any, ...] = option(
         (), several(kind.source), "seed gains, firstcal or omnical", "CALFITS", nargs="+"
     )
-    model: str = _choice(MODELS, "beam model; auto chooses in each band")
+    model: str = _choice(MODELS, "beam model; auto chooses by held-out baselines")
     order: int | None = option(
         None, optional(kind.whole(0, 64)), "order of the model: M pixels or K modes", "M"
     )
     solver: str = _choice(SOLVERS, "joint steps, or the paper's alternating ones")
     beams: Any = option(None, optional(kind.source), "use these stored beams; fit none", "FILE")
+    coupling: str = _choice(
+        COUPLINGS, "undo mutual coupling; auto, where it predicts held-out data"
+    )
+    sky_model: tuple[Any, ...] = option(
+        (),
+        several(kind.source_or_none),
+        "catalogues and maps to orient the beams, or none",
+        "FILE",
+        nargs="+",
+    )
     fiducial: Any = option(
         None, optional(kind.source), "UVBeam file, or analytic beam's name, to expand about", "BEAM"
     )
@@ -136,6 +147,7 @@ class Settings:
 
     def _conflicts(self) -> list[tuple[Any, str]]:
         fitting = self.model != "auto" or self.order is not None or self.solver != "joint"
+        no_sky = any(isinstance(each, str) for each in self.sky_model)
         return [
             (self.upsample and self.downsample, "give --upsample or --downsample, not both"),
             (self.workers and self.scheduler, "give --workers or --scheduler, not both"),
@@ -151,6 +163,11 @@ class Settings:
                 self.solver == "paper" and self.model not in ("auto", "pixel"),
                 "--solver paper fits only --model pixel",
             ),
+            (no_sky and len(self.sky_model) > 1, "--sky_model none stands alone"),
+            (
+                self.beams is not None and self.sky_model and not no_sky,
+                "--beams holds its own sky model: drop --sky_model, or give none",
+            ),
             (self.model == "redcal" and self.order, "--model redcal has no --order"),
             (
                 self.max_bl_cut is not None and (self.min_bl_cut or 0) >= self.max_bl_cut,
@@ -164,7 +181,8 @@ class Settings:
         cases = [
             (stored and self.effort != 1, "--effort", "--beams"),
             (stored and self.diameter, "--diameter", "--beams"),
-            (redcal and self.effort != 1, "--effort", "--model redcal"),
+            (redcal and self.effort != 1 and self.coupling != "on", "--effort", "--model redcal"),
+            (redcal and self.sky_model, "--sky_model", "--model redcal"),
             (redcal and self.gauge in ("frequency", "reference"), "--gauge", "--model redcal"),
             (self.max_rerun <= 1 and self.ant_z_thresh, "--ant_z_thresh", "--max_rerun below 2"),
         ]

@@ -12,7 +12,10 @@ EARTH_RATE = 7.292115e-5  # radians a second
 
 @dataclass(frozen=True, eq=False)
 class Clock:
-    """For each time its Julian date, apparent sidereal time (radians) and length in seconds."""
+    """For each time its Julian date, apparent sidereal time (radians) and length in seconds.
+
+    The length smears the fringes, and counts only where several integrations were averaged.
+    """
 
     times: FloatArray
     lsts: FloatArray

@@ -3,21 +3,11 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.polynomial.legendre import legvander
 
 from hera_gencal.arrays import FloatArray, IntArray
 from hera_gencal.models.base import BeamModel
-
-
-def legendre_basis(freqs: FloatArray, span: FloatArray, n_terms: int) -> FloatArray:
-    """Legendre polynomials over `span` (low, high), held constant outside it, (n_freqs, n)."""
-    place = (2 * freqs - span[0] - span[1]) / (span[1] - span[0] or 1.0)
-    return legvander(np.clip(place, -1, 1), n_terms - 1)
-
-
-def legendre_terms(freq: float, span: FloatArray, n_terms: int) -> FloatArray:
-    """`legendre_basis` at one frequency."""
-    return legendre_basis(np.array([freq]), span, n_terms)[0]
+from hera_gencal.models.legendre import legendre_terms
+from hera_gencal.models.sky.prior import SkyPrior
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +38,7 @@ class BeamFit:
     log Bayes factor against identical beams; `chisq` is per degree of freedom, on the fitted
     sample; `dof` is the beams' effective number of complex unknowns per snapshot of that sample.
     `oriented` says that the sample could tell which pattern is which, and with what sign.
+    `sky` is the prior mean of the cells, which only the template model has.
     """
 
     model: BeamModel
@@ -65,6 +56,7 @@ class BeamFit:
     converged: bool
     iterations: int
     oriented: bool = True
+    sky: SkyPrior | None = None
 
     @property
     def sigma_b(self) -> float:
@@ -91,4 +83,5 @@ class BeamFit:
         """The fit with its antennas in the order `rows`. Row -1 gets the array's mean beam."""
         parameters = np.concatenate([self.parameters, self.parameters.mean(0, keepdims=True)])
         errors = np.concatenate([self.errors, self.errors.max(0, keepdims=True)])
-        return replace(self, parameters=parameters[rows], errors=errors[rows])
+        sky = self.sky and self.sky.for_antennas(rows)
+        return replace(self, parameters=parameters[rows], errors=errors[rows], sky=sky)

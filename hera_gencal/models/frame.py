@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hera_gencal.arrays import ComplexArray, FloatArray, IntArray
-from hera_gencal.models.fit import legendre_basis
+from hera_gencal.models.legendre import legendre_basis
 
 
 @dataclass(frozen=True, eq=False)

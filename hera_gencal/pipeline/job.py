@@ -17,10 +17,10 @@ from hera_gencal.geometry.layout import Layout
 from hera_gencal.io.guard import existing
 from hera_gencal.io.read import exclusions as excluding
 from hera_gencal.io.read.data.visibilities import Observation, open_visibilities
-from hera_gencal.io.solution.beamfile import read_beams
 from hera_gencal.io.write.calibration import calfits_obstacle
 from hera_gencal.pipeline.resources.footprint import check_header_fits
 from hera_gencal.pipeline.resources.runners import Runner, Threads
+from hera_gencal.pipeline.stored import stored_beams
 from hera_gencal.settings import Settings
 from hera_gencal.solver.learn.choice.cost import FitOptions, check_memory
 
@@ -61,6 +61,14 @@ class Job:
     stored: BeamSolution | None
     hidden: BoolArray | None = None
     cut: Layout | None = None
+
+    @property
+    def may_couple(self) -> bool:
+        """Whether the instrument has a coupling, or may come to have one."""
+        if self.stored is not None:
+            return any(beams.coupling is not None for beams in self.stored.pols.values())
+        asked = self.settings.coupling
+        return asked == "on" or (asked == "auto" and self.settings.model != "redcal")
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,14 +119,15 @@ def survey(
     if settings.beams is None:
         check_memory(layout, fit_options(settings, settings.memory_bytes))
     else:
-        stored = _stored_beams(settings.beams, layout, pols, first.freqs)
+        stored = stored_beams(settings, layout, pols, first.freqs)
     diameter = settings.diameter or first.diameter
     return Job(settings, layout, first.freqs, pols, diameter, exclusions, stored, cut=cut), inputs
 
 
 def fit_options(settings: Settings, memory: int) -> FitOptions:
     """The settings that the beam fit reads, with `memory` bytes to use."""
-    return FitOptions(settings.model, settings.order, settings.solver, settings.n_threads, memory)
+    asked = settings.model, settings.order, settings.solver
+    return FitOptions(*asked, settings.n_threads, memory, settings.coupling, settings.effort)
 
 
 class _Array:
@@ -197,27 +206,3 @@ def _read_exclusions(settings: Settings) -> tuple[excluding.Exclusions, excludin
     if settings.a_priori_ex_ants_yaml:
         found |= excluding.read_a_priori(settings.a_priori_ex_ants_yaml)
     return named, found | named
-
-
-def _stored_beams(
-    source: Any, layout: Layout, pols: Sequence[str], freqs: FloatArray
-) -> BeamSolution:
-    if not isinstance(source, Path | BeamSolution):
-        raise GencalError(f"beams must be a path or a BeamSolution, not {type(source).__name__}")
-    stored = read_beams(source) if isinstance(source, Path) else source
-    name = source.name if isinstance(source, Path) else "the beam solution"
-    for pol in pols:
-        if pol not in stored.pols:
-            raise GencalError(f"{name} has no beams for {pol}, only for {', '.join(stored.pols)}")
-        beams = stored.pols[pol]
-        beams.check_array(layout)
-        low, high = beams.bands[0].low, beams.bands[-1].high
-        if high < freqs[0] - SAME_CHANNEL or low > freqs[-1] + SAME_CHANNEL:
-            raise GencalError(
-                f"{name} covers {low / 1e6:.1f} to {high / 1e6:.1f} MHz, and none of the data's "
-                f"{freqs[0] / 1e6:.1f} to {freqs[-1] / 1e6:.1f} MHz"
-            )
-        if len(missing := beams.missing(layout)):
-            numbers = ", ".join(map(str, missing))
-            logger.warning("%s lacks antennas %s: they get the fiducial beam", name, numbers)
-    return stored

@@ -13,13 +13,14 @@ from hera_gencal.io.read.exclusions import solar_flags
 from hera_gencal.pipeline.apply.solving import Solution
 from hera_gencal.pipeline.job import Job
 from hera_gencal.pipeline.learn.screening import REASONS, Screen, Status
-from hera_gencal.pipeline.learn.seeding import Beams, Screens
+from hera_gencal.pipeline.learn.seeding import MOVED, Beams, Screens
 from hera_gencal.pipeline.reader import Reader
 from hera_gencal.settings import Settings
 from hera_gencal.version import __version__
 
 logger = logging.getLogger(__name__)
 
+MOST_LISTED = 12  # snapshots; more would drown the log
 OUTSIDE = "off the lattice, or with no redundant baseline"
 
 
@@ -39,7 +40,7 @@ def flagged_antennas(reader: Reader, screens: Screens) -> dict[str, dict[int, st
 
 
 def log_beams(job: Job, fit_beams: Beams) -> None:
-    """Say which model serves in which band, and warn of fits that did not converge."""
+    """Say what was decided, and warn of fits that did not converge."""
     for line in _describe_beams(job, fit_beams):
         logger.info("%s", line)
     for pol, beams in fit_beams.items():
@@ -62,7 +63,9 @@ def log_file(reader: Reader, screens: Screens, solutions: Mapping[str, Solution]
             cause = _why_empty(reader, pol, screens[pol])
             logger.warning("%s: %s; its outputs are fully flagged", where, cause)
             continue
-        for line in _describe_antennas(reader.job, flagged[pol], screens[pol]):
+        if screens[pol].moved:
+            logger.warning("%s %s: they are not used for it", where, MOVED)
+        for line in _describe_file(flagged[pol], solution):
             logger.info("%s: %s", where, line)
         chisq = solution.chisq[snapshots & (solution.chisq > 0)]
         logger.info(
@@ -86,40 +89,52 @@ def run_history(job: Job, beams: Beams, key: str | None, settings: Settings | No
     return "\n".join([*lines, *_describe_beams(job, beams), ""])
 
 
-def file_history(reader: Reader, screens: Screens, beams: Beams, key: str | None) -> str:
-    """`run_history` with this file's own seeds, and its flagged antennas."""
+def file_history(
+    reader: Reader,
+    screens: Screens,
+    beams: Beams,
+    key: str | None,
+    solutions: Mapping[str, Solution],
+) -> str:
+    """`run_history` with this file's own seeds, its flagged antennas and its failed snapshots."""
     job, source = reader.job, reader.source
     own = replace(job.settings, cal=source.seeds, gauge_reference=source.references)
     flagged = flagged_antennas(reader, screens)
     lines = [
         f"{pol}: {line}\n"
         for pol in flagged
-        for line in _describe_antennas(job, flagged[pol], screens[pol])
+        for line in _describe_file(flagged[pol], solutions.get(pol))
     ]
+    lines += [f"{pol} {MOVED}: they are not used\n" for pol in screens if screens[pol].moved]
     return run_history(job, beams, key, own) + "".join(lines)
 
 
 def _describe_beams(job: Job, fit_beams: Beams) -> list[str]:
     lines = []
     for pol, beams in fit_beams.items():
+        if job.stored is None and beams.decisions:
+            lines += [f"{pol} {line}" for line in beams.decisions]
+            continue
         for label, group in groupby(beams.bands, lambda band: band.label):
             bands = list(group)
-            if label == "redcal" and job.settings.model != "redcal":
-                tried = any(len(band.trials) > 1 for band in bands)
-                label = "kept redcal; no beam model " + ("beat it" if tried else "was fitted")
-            lines.append(
-                f"{pol}, {bands[0].low / 1e6:.1f} to {bands[-1].high / 1e6:.1f} MHz: {label}"
-            )
+            span = f"{bands[0].low / 1e6:.1f} to {bands[-1].high / 1e6:.1f} MHz"
+            lines.append(f"{pol}, {span}: {label}")
+        if beams.coupling is not None:
+            lines.append(f"{pol} coupling: {beams.coupling.strength:.2%} between neighbours")
     return lines
 
 
-def _describe_antennas(job: Job, flagged: dict[int, str], screen: Screen) -> list[str]:
+def _describe_file(flagged: dict[int, str], solution: Solution | None) -> list[str]:
     lines = [
         f"flagged antennas {', '.join(str(n) for n in flagged if flagged[n] == reason)} ({reason})"
         for reason in dict.fromkeys(flagged.values())
     ]
-    if spared := ", ".join(map(str, job.layout.antennas[screen.spared])):
-        lines.append(f"antennas {spared} need their beams, and are flagged where redcal is kept")
+    if solution is not None and len(filled := np.argwhere(solution.filled)):
+        listed = ", ".join(f"({time}, {channel})" for time, channel in filled[:MOST_LISTED])
+        lines.append(
+            f"the beams did not fit {len(filled)} snapshots, whose correction is filled from their "
+            f"neighbours; (time, channel) = {listed}{', ...' * (len(filled) > MOST_LISTED)}"
+        )
     return lines
 
 

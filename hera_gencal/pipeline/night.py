@@ -11,7 +11,6 @@ from hera_gencal.pipeline.apply.outputs import Outputs, beam_solution, write_fil
 from hera_gencal.pipeline.apply.solving import FileSolver, Reference, Solution
 from hera_gencal.pipeline.job import Input, Job
 from hera_gencal.pipeline.learn.fitting import screen_and_fit
-from hera_gencal.pipeline.learn.screening import has_model
 from hera_gencal.pipeline.learn.seeding import Beams, Screens
 from hera_gencal.pipeline.reader import Reader
 from hera_gencal.pipeline.resources.runners import Progress, Runner, no_progress
@@ -55,7 +54,7 @@ def run_night(
         _File(f"gains-{k}", source, screens, outputs)
         for k, ((source, outputs), screens) in enumerate(zip(files, fit.screens, strict=True))
     ]
-    if job.settings.gauge == "time" and any(map(has_model, fit.beams.values())):
+    if job.settings.gauge == "time" and any(each.has_model for each in fit.beams.values()):
         night = replace(night, mean=_time_mean(night, items, runner, progress))
     pending = [item for item in items if item.outputs]
     for k, _ in enumerate(runner.map(_finish_file, night, pending)):
@@ -67,7 +66,7 @@ def run_night(
 def _time_mean(
     night: _Night, items: list[_File], runner: Runner, progress: Progress
 ) -> dict[str, Reference]:
-    """The first pass: solve and store every file's gains, and average them in order."""
+    """The first pass: solve and store every file, and average their gains in order."""
     job, store = night.job, night.store
     if not store.has("mean"):
         means = {pol: TimeMean(job.layout, job.freqs) for pol in job.pols}
@@ -82,7 +81,7 @@ def _time_mean(
 def _store_gains(night: _Night, item: _File, threads: int) -> None:
     if not night.store.has(item.table):
         solver = FileSolver(Reader(night.job, item.source), item.screens, night.beams, threads)
-        night.store.save(item.table, solver.gains(no_progress))
+        night.store.save(item.table, solver.solve(no_progress))
 
 
 def _load_gains(store: Store, item: _File) -> dict[str, Solution]:
@@ -95,7 +94,7 @@ def _finish_file(night: _Night, item: _File, threads: int) -> None:
     first = _load_gains(night.store, item) if night.store.has(item.table) else None
     solver = FileSolver(reader, item.screens, night.beams, threads)
     solve = partial(solver.finish, no_progress, first=first, night=night.mean)
-    history = messages.file_history(reader, item.screens, night.beams, night.key)
+    history = partial(messages.file_history, reader, item.screens, night.beams, night.key)
     with staged_outputs() as staging:
         solutions = write_file(staging, item.outputs, reader, history, solve)
     messages.log_file(reader, item.screens, solutions)

@@ -1,12 +1,15 @@
 """One file on the run's layout, with every flag turned into zero weight."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hera_gencal.arrays import BoolArray, ComplexArray, FloatArray, IntArray, Snapshots
 from hera_gencal.errors import GencalError
+from hera_gencal.geometry.clock import Clock
 from hera_gencal.geometry.groups import select_baselines
 from hera_gencal.geometry.layout import Layout
 from hera_gencal.io.read.exclusions import solar_flags
@@ -65,7 +68,19 @@ class Reader:
             if tile.pol == pol and places.size:
                 vis[:, rows, columns] = data.vis.reshape(len(vis), -1).take(places, axis=1)
                 weights[:, rows, columns] = data.weights.reshape(len(vis), -1).take(places, axis=1)
-        return Snapshots(vis, weights, self.job.freqs[channels])
+        axes = self.job.freqs[channels], self.clock[times]
+        return Snapshots(vis, weights, *axes, self._autos_if_needed(pol, times, channels))
+
+    @cached_property
+    def clock(self) -> Clock:
+        """The file's times."""
+        data = self.observation
+        return Clock(data.times, data.lsts, 0 * data.times, float(data.location.lat.rad))
+
+    def autos(self, pol: str, times: IntArray, channels: IntArray) -> FloatArray:
+        """The raw autocorrelations, and 0 wherever anything flags them."""
+        autos = self.observation.read_autos(self.job.layout, pol, times, channels)
+        return autos * ~self._flags(pol, times, channels)
 
     def start(
         self, pol: str, firstcal: Firstcal | None, times: IntArray, channels: IntArray
@@ -107,15 +122,23 @@ class Reader:
     def _read(self, pol: str, times: IntArray, channels: IntArray) -> Piece:
         layout, hidden = self.job.layout, self.job.hidden
         data = self.observation.read(layout, [pol], times, channels)[pol]
-        flags = ~self.allowed[np.ix_(times, channels)][None]
-        if self.seed is not None:
-            flags = flags | self.seed.flags[pol].take(times, axis=1).take(channels, axis=2)
-        blank(data.weights, layout, flags)
+        autos = self._autos_if_needed(pol, times, channels)
+        data = replace(data, clock=self.clock[times], autos=autos)
+        blank(data.weights, layout, self._flags(pol, times, channels))
         if hidden is None:
             return Piece(data, None)
         hidden_weights = data.weights[hidden]
         data.weights[hidden] = 0
         return Piece(data, hidden_weights)
+
+    def _flags(self, pol: str, times: IntArray, channels: IntArray) -> BoolArray:
+        flags = ~self.allowed[np.ix_(times, channels)][None]
+        if self.seed is None:
+            return flags
+        return flags | self.seed.flags[pol].take(times, axis=1).take(channels, axis=2)
+
+    def _autos_if_needed(self, pol: str, times: IntArray, channels: IntArray) -> FloatArray | None:
+        return self.autos(pol, times, channels) if self.job.may_couple else None
 
     def _allowed(self) -> BoolArray:
         data, settings, exclusions = self.observation, self.job.settings, self.job.exclusions

@@ -56,7 +56,7 @@ def _run_one(
     if not _left_to_write([path], [outputs], settings, key):
         return None
     reader, fit, solver = prepare(job, source, cluster, progress)
-    history = file_history(reader, fit.screens[0], fit.beams, key)
+    history = partial(file_history, reader, fit.screens[0], fit.beams, key)
     with staged_outputs() as staging:
         pols = write_file(staging, outputs, reader, history, partial(solver.finish, progress))
         solved = summarise(reader, fit, pols, key)

@@ -83,7 +83,7 @@ def summarise(reader: Reader, fit: Fit, pols: dict[str, Solution], key: str | No
         pols,
         beam_solution(job, fit.beams, key),
         messages.flagged_antennas(reader, screens),
-        messages.file_history(reader, screens, fit.beams, key),
+        messages.file_history(reader, screens, fit.beams, key, pols),
         seed.gain_scale if seed else None,
         seed.pol_convention if seed else None,
     )

@@ -55,7 +55,7 @@ def compare_file(
     with one_blas_thread(), staged_outputs() as staging:
         with open_cluster(settings) as cluster:
             reader, fit, solver = prepare(contest.job, contest.source, cluster, progress)
-            history = file_history(reader, fit.screens[0], fit.beams, key)
+            history = partial(file_history, reader, fit.screens[0], fit.beams, key)
             pols = write_file(staging, outputs, reader, history, partial(solver.finish, progress))
         solved = summarise(reader, fit, pols, key)
         write_beam_files(staging, shared, solved.beams)

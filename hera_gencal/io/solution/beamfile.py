@@ -1,7 +1,7 @@
 """The beam-solution file. docs/beam-file.md gives its layout."""
 
 import json
-from dataclasses import asdict, fields
+from dataclasses import MISSING, asdict, fields, is_dataclass
 from pathlib import Path
 from typing import Any
 
@@ -14,13 +14,25 @@ from hera_gencal.geometry.layout import Lattice
 from hera_gencal.io.guard import existing, reading
 from hera_gencal.io.hdf5 import writing_hdf5
 from hera_gencal.models.catalogue import MODELS
+from hera_gencal.models.coupling import Coupling
 from hera_gencal.models.fiducial import Fiducial
 from hera_gencal.models.fit import BeamFit, Spectra
+from hera_gencal.models.frame import GainCurves
 from hera_gencal.models.pixel import PixelModel
+from hera_gencal.models.sky.known import KnownSky
+from hera_gencal.models.sky.prior import SkyPrior
 from hera_gencal.version import __version__
 
 FORMAT = "hera_gencal beams"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # adds the coupling, the sky, the fiducial's field and the decisions to format 1
+PARTS = {
+    (PolarizationBeams, "coupling"): Coupling,
+    (Coupling, "frame"): GainCurves,
+    (BeamFit, "spectra"): Spectra,
+    (BeamFit, "sky"): SkyPrior,
+    (SkyPrior, "sky"): KnownSky,
+    (SkyPrior, "frame"): GainCurves,
+}
 
 
 def write_beams(path: str | Path, solution: BeamSolution) -> None:
@@ -32,8 +44,8 @@ def write_beams(path: str | Path, solution: BeamSolution) -> None:
         pols = file.create_group("pols", track_order=True)
         for name, beams in solution.pols.items():
             group = pols.create_group(name)
-            _put(group, beams, "fiducial", "bands", "fits")
-            _put(group.create_group("fiducial"), beams.fiducial)
+            _put(group, beams, "bands", "fits", "decisions")
+            group["decisions"] = json.dumps(beams.decisions)
             group["bands"] = json.dumps([asdict(band) for band in beams.bands])
             fits = group.create_group("fits")
             for label, fit in beams.fits.items():
@@ -57,24 +69,31 @@ def read_beams(path: str | Path) -> BeamSolution:
 
 
 def _put(group: h5py.Group, value: Any, *omit: str) -> None:
-    """A dataclass's arrays as datasets, and its scalars as attributes."""
+    """A dataclass's arrays as datasets, its scalars as attributes, and its parts as groups."""
     for field in fields(value):
         item = getattr(value, field.name)
-        if field.name in omit:
+        if field.name in omit or item is None:
             continue
-        if isinstance(item, np.ndarray):
+        if is_dataclass(item):
+            _put(group.create_group(field.name), item)
+        elif isinstance(item, np.ndarray):
             group.create_dataset(field.name, data=item, fletcher32=item.size > 0)
         else:
             group.attrs[field.name] = item
 
 
 def _get(group: h5py.Group, kind: Any, **given: Any) -> Any:
-    for name in {field.name for field in fields(kind)} - set(given):
-        if name in group:
+    for field in fields(kind):
+        name, optional = field.name, {field.default, field.default_factory} != {MISSING}
+        if name in given:
+            continue
+        if isinstance(group.get(name), h5py.Group):
+            given[name] = _get(group[name], PARTS[kind, name])
+        elif name in group:
             given[name] = group[name][()]
             if not np.isfinite(given[name]).all():
                 raise ValueError(f"{group.name}/{name} is not finite")
-        elif name in group.attrs or not hasattr(kind, name):  # or else the field's default
+        elif name in group.attrs or not optional:
             item = group.attrs[name]
             given[name] = item.item() if isinstance(item, np.generic) else item
     return kind(**given)
@@ -82,8 +101,7 @@ def _get(group: h5py.Group, kind: Any, **given: Any) -> Any:
 
 def _put_fit(group: h5py.Group, fit: BeamFit) -> None:
     model = fit.model
-    _put(group, fit, "model", "spectra")
-    _put(group.create_group("spectra"), fit.spectra)
+    _put(group, fit, "model")
     group.attrs.update(model=model.name, order=model.order, sigma_b=fit.sigma_b)
     group.attrs["classes"] = [prior.name for prior in model.priors]
     if model.lattice is not None:
@@ -100,7 +118,11 @@ def _get_polarization(group: h5py.Group) -> PolarizationBeams:
         for band in json.loads(group["bands"][()])
     )
     fits = {label: _get_fit(each, fiducial) for label, each in group["fits"].items()}
-    beams = _get(group, PolarizationBeams, fiducial=fiducial, bands=bands, fits=fits)
+    decisions = tuple(json.loads(group["decisions"][()])) if "decisions" in group else ()
+    given = {"fiducial": fiducial, "bands": bands, "fits": fits, "decisions": decisions}
+    beams = _get(group, PolarizationBeams, **given)
+    if beams.coupling is not None and len(beams.coupling.reflection) != len(beams.antennas):
+        raise ValueError("the coupling does not match its antennas")
     for label in {band.label for band in bands} - {"redcal"}:
         fit = fits[label]
         if fit.parameters.shape[:2] != (len(beams.antennas), fit.model.n_parameters):
@@ -111,4 +133,4 @@ def _get_polarization(group: h5py.Group) -> PolarizationBeams:
 def _get_fit(group: h5py.Group, fiducial: Fiducial) -> BeamFit:
     lattice = _get(group["lattice"], Lattice) if "lattice" in group else None
     model = MODELS[group.attrs["model"]](int(group.attrs["order"]), fiducial, lattice)
-    return _get(group, BeamFit, model=model, spectra=_get(group["spectra"], Spectra))
+    return _get(group, BeamFit, model=model)

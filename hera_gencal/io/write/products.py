@@ -1,18 +1,15 @@
-"""The outputs beside the gains: group visibilities, the model, and the table of antennas.
+"""The outputs beside the gains: group visibilities and the model.
 
 Both UVH5 writers take a chunk at a time, from one thread or process at a time. Give them staged
 paths: a file is valid, and wholly flagged, from the moment it is created.
 """
 
-import csv
-from collections.abc import Iterator, Mapping, Sequence
-from itertools import pairwise
-from pathlib import Path
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from hera_gencal.arrays import SPEED_OF_LIGHT, ComplexArray, FloatArray, IntArray, Snapshots
+from hera_gencal.arrays import SPEED_OF_LIGHT, ComplexArray, FloatArray, IntArray
 from hera_gencal.geometry.layout import Layout
 from hera_gencal.io.guard import AnyPath
 from hera_gencal.io.names import plain_text
@@ -20,33 +17,6 @@ from hera_gencal.io.read.data.cadence import nearest
 from hera_gencal.io.read.data.visibilities import Observation, Selection, baseline_numbers
 from hera_gencal.io.write.calibration import output_telescope, set_frequency_axis
 from hera_gencal.io.write.uvh5_writer import PiecewiseFile, row_blocks
-
-READOUT_COLUMNS = (
-    "pointing_east_deg",
-    "pointing_north_deg",
-    "offset_east_m",
-    "offset_north_m",
-    "width_frac",
-)
-
-
-def effective_samples(
-    data: Snapshots, layout: Layout, gains: ComplexArray, group_variance: FloatArray
-) -> FloatArray:
-    """How many calibrated baselines each group's visibility is worth, (n_groups, n_times, n_freqs).
-
-    It is 1 / (variance * mean calibrated weight of the group's usable baselines): their count,
-    for a plain weighted average, and 0 for an unsolved group.
-    """
-    power = np.abs(gains).astype(float) ** 2
-    nsamples = np.zeros(group_variance.shape, np.float32)
-    for group, (start, stop) in enumerate(pairwise(layout.group_start)):
-        weights = data.weights[start:stop] * power[layout.ant1[start:stop]]
-        total = np.einsum("btf,btf->tf", weights, power[layout.ant2[start:stop]])
-        known = (total > 0) & (group_variance[group] > 0)
-        count = np.count_nonzero(weights, axis=0)
-        nsamples[group][known] = count[known] / (total[known] * group_variance[group][known])
-    return nsamples
 
 
 class GroupVisWriter:
@@ -144,25 +114,6 @@ class ModelWriter:
                 yield rows[part], vis, (vis != 0).astype(np.float32)
 
         self._file.write(self._pols.index(pol), samples.channel_order[channel_index], pieces())
-
-
-def write_antenna_table(
-    path: AnyPath, antennas: IntArray, readouts: Mapping[str, tuple[FloatArray, FloatArray]]
-) -> None:
-    """`X.gen_antennas.csv`, from each polarization's values and errors, both (n_antennas, 5)."""
-    names = [name + suffix for name in READOUT_COLUMNS for suffix in ("", "_err")]
-    with Path(path).open("w", newline="", encoding="utf-8") as stream:
-        table = csv.writer(stream, lineterminator="\n")
-        table.writerow(["antenna", "pol", *names])
-        for row, antenna in enumerate(antennas):
-            for pol, (values, errors) in readouts.items():
-                figures = np.column_stack([values[row], errors[row]]).ravel()
-                table.writerow([int(antenna), as_text_cell(pol), *(f"{x:.6g}" for x in figures)])
-
-
-def as_text_cell(text: str) -> str:
-    """`text`, quoted so that no spreadsheet takes it for a formula."""
-    return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
 
 
 def _set_pols(metadata: Any, observation: Observation, pols: Sequence[str]) -> list[str]:

@@ -48,37 +48,47 @@ def predict_cells(
     time: int,
     freqs: FloatArray,
     centre: float,
+    whole: bool = True,
 ) -> ComplexArray:
     """The cells of each of `PARTS` at one time, (part, group, slot, channel). The Sun has 1 Jy.
 
     `vectors` are the groups', shortest first. Beam and fluxes are those of the frequency `centre`.
+    Unless `whole`, the one slot holds the visibility itself, which costs far less.
     """
-    cells = np.zeros((len(PARTS), len(vectors), N_SLOTS, len(freqs)), np.complex64)
+    cells = np.zeros((len(PARTS), len(vectors), N_SLOTS if whole else 1, len(freqs)), np.complex64)
     rotation, waves = clock.rotation(time), freqs / SPEED_OF_LIGHT
     directions, flux = sky.places @ rotation.T, sky.flux_at(centre)
     directions, flux = directions[directions[:, 2] > 0], flux[directions[:, 2] > 0]
     if len(flux):
         kept = np.argsort(-flux * model.power(directions, centre))[:MOST_SOURCES]
-        slots = flux[kept, None] * model.slots(directions[kept], centre)
+        slots = flux[kept, None] * _weights(model, directions[kept], centre, whole)
         cells[0] = _transform(vectors, waves, directions[kept], slots)
     if sky.nside:
         node = node_of(centre) / SPEED_OF_LIGHT
         dish, detail = model.fiducial.diameter * node, 1.5 * sky.nside / np.pi
         longest = min(1.5 * dish + detail, LONGEST_DIFFUSE)
-        directions, slots = _diffuse_slots(model, node_of(centre), round(longest + dish + 2))
+        directions, slots = _diffuse_slots(model, node_of(centre), round(longest + dish + 2), whole)
         slots = slots * sky.brightness_at(directions @ rotation, centre)[:, None]
         short = np.hypot(*vectors.T) * node <= longest
         cells[1, short] = _transform(vectors[short], waves, directions, slots)
     if (sun := clock.sun(time)[None])[0, 2] > 0:
-        cells[2] = _transform(vectors, waves, sun, model.slots(sun, centre))
+        cells[2] = _transform(vectors, waves, sun, _weights(model, sun, centre, whole))
     turns = clock.fringe_rates(np.outer(vectors[:, 0], waves)) * clock.seconds[time]
     return cells * np.sinc(turns).astype(np.float32)[:, None]
 
 
+def _weights(model: TemplateModel, directions: FloatArray, freq: float, whole: bool) -> FloatArray:
+    return model.slots(directions, freq) if whole else model.power(directions, freq)[:, None]
+
+
 @lru_cache(maxsize=32)
-def _diffuse_slots(model: TemplateModel, freq: float, reach: int) -> tuple[FloatArray, FloatArray]:
+def _diffuse_slots(
+    model: TemplateModel, freq: float, reach: int, whole: bool
+) -> tuple[FloatArray, FloatArray]:
     directions, areas = quadrature(reach)
-    return directions, (model.slots(directions, freq) * areas[:, None]).astype(np.float32)
+    return directions, (_weights(model, directions, freq, whole) * areas[:, None]).astype(
+        np.float32
+    )
 
 
 def _transform(

@@ -4,9 +4,9 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from hera_gencal.arrays import ComplexArray, FloatArray
 from hera_gencal.geometry.layout import Layout
-from hera_gencal.io.write.products import effective_samples
-from hera_gencal.pipeline.apply.solving import Products, Solution
+from hera_gencal.pipeline.apply.solving import Solution
 from hera_gencal.pipeline.reader import Reader, blank
 from hera_gencal.pipeline.resources.budget import Tile
 from hera_gencal.solver.apply.sweep import BLOCK
@@ -17,8 +17,11 @@ BYTES_PER_SAMPLE = 160  # a visibility, its weight, its gains and their products
 
 def average_cut_groups(
     reader: Reader, cut: Layout, solutions: Mapping[str, Solution]
-) -> Iterator[tuple[Tile, Products]]:
-    """The weighted mean of each group's calibrated baselines, as `redcal_run.py` gives them."""
+) -> Iterator[tuple[Tile, ComplexArray, FloatArray, ComplexArray | None]]:
+    """The weighted mean of each group's calibrated baselines, as `redcal_run.py` gives them.
+
+    With it come the count of those baselines, and their model if that is to be written.
+    """
     for tile in _tiles(reader, cut):
         solution = solutions[tile.pol]
         gains, solved = solution.gains[tile.where], solution.solved[tile.where]
@@ -35,7 +38,8 @@ def average_cut_groups(
         if reader.job.settings.write_model:
             model = response * means[cut.group]
             blank(model, cut, ~solved)
-        yield tile, Products(means, effective_samples(data, cut, gains, variance), model)
+        counts = sum_rows((data.weights > 0).astype(np.float32), cut.group, cut.n_groups)
+        yield tile, means, counts, model
 
 
 def _tiles(reader: Reader, cut: Layout) -> Iterator[Tile]:

@@ -14,14 +14,14 @@ from hera_gencal.io.read.data.visibilities import Observation
 from hera_gencal.io.solution.beamfile import write_beams
 from hera_gencal.io.write.atomic import Staging, output_path
 from hera_gencal.io.write.calibration import PolarizationGains, build_uvcal, write_calibration
-from hera_gencal.io.write.products import GroupVisWriter, ModelWriter, write_antenna_table
+from hera_gencal.io.write.products import GroupVisWriter, ModelWriter
+from hera_gencal.io.write.table import write_antenna_table
 from hera_gencal.pipeline.apply.cut_groups import average_cut_groups
-from hera_gencal.pipeline.apply.solving import Products, Sink, Solution
+from hera_gencal.pipeline.apply.solving import Sink, Solution
 from hera_gencal.pipeline.job import Input, Job
 from hera_gencal.pipeline.learn.seeding import Beams
 from hera_gencal.pipeline.messages import run_history
 from hera_gencal.pipeline.reader import Reader
-from hera_gencal.pipeline.resources.budget import Tile
 from hera_gencal.settings import Settings
 
 logger = logging.getLogger(__name__)
@@ -77,10 +77,10 @@ def write_file(
     staging: Staging,
     outputs: Outputs,
     reader: Reader,
-    history: str,
-    solve: Callable[[Sink], dict[str, Solution]],
+    history: Callable[[Mapping[str, Solution]], str],
+    solve: Callable[[Sink | None], dict[str, Solution]],
 ) -> dict[str, Solution]:
-    """Stage one file's outputs. `solve` hands each tile's visibilities to the sink it is given."""
+    """Stage one file's outputs. `solve` hands each tile's model to a sink, if it is given one."""
     data, layout, seed = reader.observation, reader.job.layout, reader.seed
     scale, convention = (seed.gain_scale, seed.pol_convention) if seed else (None, None)
     if reader.source.obstacle and not reader.job.settings.calh5:
@@ -89,32 +89,26 @@ def write_file(
     cut = reader.job.cut
     written = layout if cut is None else joined(layout, cut)
     gains_path = staging.path(outputs.gains)  # staged first, so that it appears last
-    groups = GroupVisWriter(
-        staging.path(outputs.vis),
-        data,
-        written,
-        data.pols,
-        history=history,
-        gain_scale=scale,
-        pol_convention=convention,
-    )
     model = None
     if outputs.model:
-        model = ModelWriter(staging.path(outputs.model), data, written, data.pols, history=history)
-
-    def sink(tile: Tile, products: Products) -> None:
-        groups.write(*tile, products.group_vis, products.nsamples)
-        if model and products.model is not None:
-            model.write(*tile, products.model)
-
-    solutions = solve(sink)
+        path = staging.path(outputs.model)
+        model = ModelWriter(path, data, written, data.pols, history=history({}))
+    solutions = solve(model and (lambda tile, values: model.write(*tile, values)))
     reader.kept.clear()
+
+    text, everything = history(solutions), (slice(None), slice(None))
+    conventions = {"gain_scale": scale, "pol_convention": convention}
+    path = staging.path(outputs.vis)
+    groups = GroupVisWriter(path, data, written, data.pols, history=text, **conventions)
+    for pol, solution in solutions.items():
+        if solution.solved.any():
+            groups.write(pol, *everything, solution.group_vis, solution.counts)
     if cut is not None:
-        for tile, products in average_cut_groups(reader, cut, solutions):
-            groups.write(*tile, products.group_vis, products.nsamples, layout.n_groups)
-            if model and products.model is not None:
-                model.write(*tile, products.model, layout.n_baselines)
-    cal = to_uvcal(data, layout, solutions, history, scale, convention)
+        for tile, means, counts, predicted in average_cut_groups(reader, cut, solutions):
+            groups.write(*tile, means, counts, layout.n_groups)
+            if model and predicted is not None:
+                model.write(*tile, predicted, layout.n_baselines)
+    cal = to_uvcal(data, layout, solutions, text, scale, convention)
     write_calibration(cal, gains_path, calh5=outputs.gains.suffix == ".calh5")
     return solutions
 
@@ -123,9 +117,7 @@ def write_beam_files(staging: Staging, paths: list[Path], solution: BeamSolution
     """Stage the files of `beam_paths`."""
     if paths:
         write_beams(staging.path(paths[0]), solution)
-        pols = solution.pols
-        readouts = {pol: (beams.readout, beams.readout_errors) for pol, beams in pols.items()}
-        write_antenna_table(staging.path(paths[1]), next(iter(pols.values())).antennas, readouts)
+        write_antenna_table(staging.path(paths[1]), solution.pols)
 
 
 def beam_solution(job: Job, beams: Beams, key: str | None) -> BeamSolution:

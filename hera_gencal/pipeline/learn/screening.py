@@ -13,7 +13,8 @@ from hera_gencal.geometry.layout import Layout
 from hera_gencal.pipeline.reader import blank
 from hera_gencal.settings import Settings
 from hera_gencal.solver.apply.gains import solve_gains
-from hera_gencal.solver.apply.sky import solve_sky
+from hera_gencal.solver.apply.instrument import decoupled
+from hera_gencal.solver.apply.sky import SkySolution
 from hera_gencal.solver.seed.dead import find_dead
 from hera_gencal.solver.seed.empty import holds_no_sky
 from hera_gencal.solver.seed.firstcal import Firstcal, firstcal
@@ -21,7 +22,7 @@ from hera_gencal.solver.seed.firstcal import Firstcal, firstcal
 USUAL_Z = 4.0  # redcal_run.py's default
 BAD_CHISQ = 3.0  # times the typical antenna's; where that is 1, HERA reads this as bad
 UNEXPLAINED = 0.25  # beams explain an antenna if they leave less than this of redcal's excess
-WORST_SHARE = 0.5
+WORST_SHARE = 0.5  # of the worst antenna's chi-squared; its partners lie below this
 MAD_PER_SIGMA = 0.6745
 
 
@@ -34,8 +35,7 @@ class Status(IntEnum):
     DEAD = 3
     UNSOLVABLE = 4
     OUTLIER = 5
-    SPARED = 6  # an outlier to redcal, but not to the beams
-    NO_SKY = 7
+    NO_SKY = 6
 
 
 REASONS = {
@@ -50,20 +50,23 @@ REASONS = {
 
 @dataclass(frozen=True, eq=False)
 class Screen:
-    """Each antenna's `Status`, and the gains to start from if there is no seed."""
+    """Each antenna's `Status`, and the gains to start from if there is no seed.
+
+    `moved` says that the file's gains are unlike those that a stored instrument was learned under.
+    """
 
     status: IntArray
     firstcal: Firstcal | None = None
+    moved: bool = False
 
     @property
     def active(self) -> BoolArray:
         """The antennas to solve."""
-        return (self.status == Status.ACTIVE) | self.spared
+        return self.status == Status.ACTIVE
 
-    @property
-    def spared(self) -> BoolArray:
-        """The antennas to solve only in snapshots that the beams serve."""
-        return self.status == Status.SPARED
+    def instrument(self, beams: PolarizationBeams) -> PolarizationBeams:
+        """As much of `beams` as holds for this file."""
+        return beams.without_frame() if self.moved else beams
 
     def mark(self, antennas: BoolArray, reason: Status) -> "Screen":
         """This screen with a new status for `antennas`. One that is out keeps its first reason."""
@@ -71,8 +74,10 @@ class Screen:
         return replace(self, status=status.astype(np.int8))
 
     def apply(self, data: Snapshots, layout: Layout) -> None:
-        """Zero the weights of the dropped antennas, in place."""
+        """Zero the weights of the dropped antennas, and their autocorrelations, in place."""
         blank(data.weights, layout, ~self.active[:, None, None])
+        if data.autos is not None:
+            data.autos[~self.active] = 0
 
 
 def screen_antennas(
@@ -119,24 +124,18 @@ def drop_outliers(
 ) -> Screen:
     """Solve by redcal, drop the antennas of high chi-squared, and repeat, as `redcal_run.py` does.
 
-    An antenna is spared if `beams` explain most of what redcal finds wrong with it: a mispointed
+    An antenna stays if `beams` explain most of what redcal finds wrong with it: a mispointed
     dish is what we came to measure. Zeroes weights in `data`.
     """
-    modelled = modelled_channels(beams, data.freqs)
-    spared = np.zeros(layout.n_antennas, bool)
     for rounds_left in reversed(range(settings.max_rerun - 1)):
         screen.apply(data, layout)
         if not screen.active.any():
             break
-        plain = _antenna_chisq(data, layout, start, None, threads)
-        chisq = _medians(plain)
-        bad = suspects = _stands_out(chisq, settings.ant_z_thresh)
-        if bad.any() and modelled.any():
-            left = _medians(_antenna_chisq(data, layout, start, beams, threads)[:, :, modelled])
-            excess = _medians(plain[:, :, modelled]) - 1
-            faulty = _stands_out(left, settings.ant_z_thresh) & (left - 1 > UNEXPLAINED * excess)
-            bad = suspects & faulty
-        spared = suspects & ~bad
+        chisq = _antenna_chisq(data, layout, start, None, threads)
+        bad = _stands_out(chisq, settings.ant_z_thresh)
+        if bad.any() and beams is not None and (beams.has_model or beams.coupling):
+            left = _antenna_chisq(decoupled(data, layout, beams), layout, start, beams, threads)
+            bad &= _stands_out(left, settings.ant_z_thresh) & (left - 1 > UNEXPLAINED * (chisq - 1))
         if not bad.any():
             break
         if rounds_left:  # a faulty antenna raises its partners' chi-squared: retry them without it
@@ -144,19 +143,7 @@ def drop_outliers(
         usable = data.weights.max(axis=(1, 2)) > 0
         screen = screen.mark(bad, Status.OUTLIER)
         screen = _drop_unsolvable(screen, usable, layout, settings.max_dims)
-    return screen.mark(spared, Status.SPARED)
-
-
-def modelled_channels(beams: PolarizationBeams | None, freqs: FloatArray) -> BoolArray:
-    """The channels at which `beams` hold more than redcal."""
-    if beams is None:
-        return np.zeros(len(freqs), bool)
-    return np.array([band.label != "redcal" for band in beams.bands])[beams.band_index(freqs)]
-
-
-def has_model(beams: PolarizationBeams) -> bool:
-    """Whether any band has more than redcal."""
-    return any(band.label != "redcal" for band in beams.bands)
+    return screen
 
 
 def _drop_unsolvable(
@@ -173,17 +160,11 @@ def _antenna_chisq(
     beams: PolarizationBeams | None,
     threads: int,
 ) -> FloatArray:
-    """Each antenna's chi-squared per degree of freedom in each snapshot, NaN where it has none."""
-    solution = solve_gains(data, layout, start, beams, threads=threads)
-    blank(data.weights, layout, ~solution.solved)
-    sky = solve_sky(data, layout, solution.gains, beams, solution, threads=threads)
-    chisq = sky.antenna_chisq
-    return np.where(solution.solved & np.isfinite(chisq) & (chisq > 0), chisq, np.nan)
-
-
-def _medians(chisq: FloatArray) -> FloatArray:
-    known = (row[~np.isnan(row)] for row in chisq)
-    return np.array([np.median(row) if len(row) else np.nan for row in known])
+    """Each antenna's median chi-squared per degree of freedom, NaN where it has none."""
+    sky = SkySolution.empty(layout, data.vis.shape[1:], data.vis.dtype)
+    solved = solve_gains(data, layout, start, beams, threads=threads, sky=sky).solved
+    rows = (row[own & (row > 0)] for row, own in zip(sky.antenna_chisq, solved, strict=True))
+    return np.array([np.median(row) if len(row) else np.nan for row in rows])
 
 
 def _stands_out(chisq: FloatArray, threshold: float | None) -> BoolArray:

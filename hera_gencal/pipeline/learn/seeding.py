@@ -6,19 +6,22 @@ from typing import TypeAlias
 
 import numpy as np
 
-from hera_gencal.arrays import BoolArray, IntArray, Snapshots
+from hera_gencal.arrays import BoolArray, FloatArray, IntArray, Snapshots
 from hera_gencal.beams import PolarizationBeams
+from hera_gencal.errors import GencalError
 from hera_gencal.io.read.data.symptoms import is_difference
 from hera_gencal.pipeline.job import Input, Job
 from hera_gencal.pipeline.learn.screening import Screen, Status, drop_outliers, screen_antennas
 from hera_gencal.pipeline.reader import Reader, open_reader
 from hera_gencal.pipeline.resources.runners import Progress, Runner, Threads
+from hera_gencal.solver.apply.instrument import gains_have_moved
 from hera_gencal.solver.seed.firstcal import Firstcal
 from hera_gencal.solver.seed.thinning import seed_channels
 
 SAMPLE_SIZE = 1_000_000  # visibilities that cost little to screen
 FEWEST_TIMES, MOST_TIMES = 2, 8
 FEWEST_CHANNELS = 16  # behind an antenna's median chi-squared
+MOVED = "has other gains than those that the coupling and the sky model were learned under"
 
 Beams: TypeAlias = Mapping[str, PolarizationBeams]
 Screens: TypeAlias = dict[str, Screen]
@@ -28,11 +31,12 @@ Screens: TypeAlias = dict[str, Screen]
 class Screened:
     """One polarization of one file: its screen, and the times and channels that have data.
 
-    `suspect` means that redcal finds outliers, which the beams may yet explain.
+    `dates` are those times as Julian dates. `suspect` means that redcal finds outliers, which the beams may yet explain.
     """
 
     screen: Screen
     times: IntArray
+    dates: FloatArray
     channels: BoolArray
     suspect: bool = False
 
@@ -91,7 +95,7 @@ def _screen_pol(
     job, layout = reader.job, reader.job.layout
     if is_difference(reader.observation, pol):
         screen = Screen(np.full(layout.n_antennas, Status.NO_SKY, np.int8))
-        return Screened(screen, np.zeros(0, int), np.zeros(len(job.freqs), bool))
+        return Screened(screen, np.zeros(0, int), np.zeros(0), np.zeros(len(job.freqs), bool))
     usable, alive = reader.coverage(pol)
     times, channels = _choose_sample(job, usable, alive)
     excluded = job.exclusions.antenna_flags(reader.observation, layout.antennas, pol)
@@ -99,10 +103,20 @@ def _screen_pol(
     seed = reader.start(pol, None, times, channels) if reader.seed else None
     screen = screen_antennas(data, layout, excluded, seed, like.get(pol), job.settings.max_dims)
     if not screen.active.any():
-        return Screened(screen, times[:0], np.zeros(len(job.freqs), bool))
-    known = None if beams is None else beams[pol]
+        return Screened(screen, times[:0], np.zeros(0), np.zeros(len(job.freqs), bool))
+    known = None
+    if beams is not None:
+        start = reader.start(pol, screen.firstcal, times, channels)
+        live = screen.active[:, None, None] & data.weights.any(axis=0)
+        screen = replace(
+            screen, moved=gains_have_moved(start, live, layout, beams[pol], data.freqs)
+        )
+        known = screen.instrument(beams[pol])
+        if screen.moved and job.settings.coupling == "on":
+            raise GencalError(f"--coupling on cannot be met, as {reader.observation.name} {MOVED}")
     judged = _without_outliers(reader, pol, screen, data, (times, channels), known, threads)
-    outcome = Screened(judged, np.flatnonzero(usable.any(axis=1)), usable.max(axis=0))
+    times = np.flatnonzero(usable.any(axis=1))
+    outcome = Screened(judged, times, reader.observation.times[times], usable.max(axis=0))
     if beams is None:
         return replace(outcome, screen=screen, suspect=Status.OUTLIER in judged.status)
     return outcome
@@ -121,7 +135,7 @@ def _without_outliers(
     job, (times, channels) = reader.job, sample
     count = max(SAMPLE_SIZE // (4 * job.layout.n_baselines * len(times)), FEWEST_CHANNELS)
     some = _spread(np.arange(len(channels)), count)
-    data = Snapshots(data.vis.take(some, 2), data.weights.take(some, 2), data.freqs[some])
+    data = data.at_channels(some)
     start = reader.start(pol, screen.firstcal, times, channels[some])
     return drop_outliers(screen, data, start, job.layout, beams, job.settings, threads)
 

@@ -17,7 +17,8 @@ from hera_gencal.solver.apply.sweep import BLOCK
 from hera_gencal.solver.learn.choice.cost import working_memory
 
 BYTES_PER_GAIN = 180  # seed, solution, the UVCal, and its copies on the way to a file
-BYTES_PER_GROUP = 64  # a group's visibility, variance and nsample, and their copies
+BYTES_PER_GROUP = 24  # a group's visibility, its count and its modelled excess, in a tile
+BYTES_PER_HELD_GROUP = 16  # and in the whole file, which is smoothed before it is written
 BYTES_PER_TILE_GAIN = 128
 KEPT_SHARE = 0.35  # of the free memory: a file this small is read once, and kept
 KEPT_SHARE_IF_FITTING = 0.1  # the beam fit has better use for the room
@@ -52,6 +53,8 @@ class Budget:
         data, layout = self.observation, self.job.layout
         gains = len(data.pols) * len(data.antennas) * len(data.times) * len(data.freqs)
         held = BYTES_PER_GAIN * gains + BYTES_PER_ROW * layout.n_baselines * len(data.times)
+        groups = BYTES_PER_HELD_GROUP * len(data.pols) * layout.n_groups
+        held += groups * len(data.times) * len(data.freqs)
         if self.job.hidden is not None:
             held += 4 * int(self.job.hidden.sum()) * gains // len(data.antennas)
         return int(self.job.settings.memory_bytes - LIBRARY_BYTES - held)
@@ -122,6 +125,7 @@ class Budget:
         """One snapshot of a tile, with its results. Models wait their turn to be written."""
         job, layout = self.job, self.job.layout
         copies = 3.0 if job.settings.write_model or job.hidden is not None else 1.3
+        copies += 0.7 * job.may_couple
         results = BYTES_PER_GROUP * layout.n_groups + BYTES_PER_TILE_GAIN * layout.n_antennas
         return int(copies * self._read) + results
 

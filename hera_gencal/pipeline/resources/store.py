@@ -25,6 +25,7 @@ from hera_gencal.version import __version__
 
 logger = logging.getLogger(__name__)
 
+STORE_VERSION = 2  # raise it when the tables change, so that `--resume` starts such a run afresh
 # These change how a run is carried out, and not what it writes.
 MEANS = {"clobber", "resume", "outdir", "verbose"}
 MEANS |= {"threads", "max_memory", "nInt_to_load", "workers", "scheduler"}
@@ -35,7 +36,9 @@ def run_key(paths: Sequence[Path], settings: Settings) -> str:
     described = {key: value for key, value in settings.as_dict().items() if key not in MEANS}
     for key, files in settings.files().items():
         described[key] = [described[key] if key == "ex_ants" else None, *map(_fingerprint, files)]
-    identity = json.dumps([__version__, sorted(map(_fingerprint, paths), key=str), described])
+    identity = json.dumps(
+        [__version__, STORE_VERSION, sorted(map(_fingerprint, paths), key=str), described]
+    )
     return "gencal-" + hashlib.sha256(identity.encode()).hexdigest()[:16]
 
 
@@ -80,7 +83,7 @@ class Store:
             for pol, screen in screens.items():
                 parts = fields(Firstcal) if screen.firstcal else ()
                 ramps = [getattr(screen.firstcal, part.name) for part in parts]
-                table[f"{k} {pol}"] = [screen.status, *ramps]
+                table[f"{k} {pol}"] = [screen.status, screen.moved, *ramps]
         self.save("screens", table)
 
     def load_fit(self, pols: Sequence[str]) -> Fit | None:
@@ -88,9 +91,11 @@ class Store:
         if not self.has("screens"):
             return None
         files: dict[str, Screens] = {}
-        for label, (status, *ramps) in self.load("screens").items():
+        for label, (status, moved, *ramps) in self.load("screens").items():
             k, pol = label.split()
-            files.setdefault(k, {})[pol] = Screen(status, Firstcal(*ramps) if ramps else None)
+            files.setdefault(k, {})[pol] = Screen(
+                status, Firstcal(*ramps) if ramps else None, bool(moved)
+            )
         beams = read_beams(self.folder / "beams.h5").pols
         return Fit({pol: beams[pol] for pol in pols}, list(files.values()))
 

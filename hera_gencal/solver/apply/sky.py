@@ -1,22 +1,22 @@
-"""Solve every snapshot's sky for given gains and beams, and say how well it fits."""
+"""Every snapshot's group visibilities, and how well it fits."""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from hera_gencal.arrays import ComplexArray, FloatArray, IntArray, Snapshots
+from hera_gencal.arrays import ComplexArray, FloatArray, Snapshots
 from hera_gencal.beams import PolarizationBeams
-from hera_gencal.geometry.core import Core, core_of
+from hera_gencal.geometry.core import core_of
 from hera_gencal.geometry.layout import Layout
 from hera_gencal.models.fit import BeamFit
-from hera_gencal.numerics.lanes import pack, unpack
-from hera_gencal.solver.apply.gains import GainSolution
+from hera_gencal.numerics.lanes import unpack
 from hera_gencal.solver.apply.sweep import each_block
+from hera_gencal.solver.snapshot import kernels
 from hera_gencal.solver.snapshot.block import Block
 from hera_gencal.solver.snapshot.descent import Descent
-from hera_gencal.solver.snapshot.quality import chisq_sums, group_visibilities, reduced_chisq
-from hera_gencal.solver.snapshot.sky_step import group_means
+from hera_gencal.solver.snapshot.quality import chisq_sums, mean_beam_visibilities, reduced_chisq
+from hera_gencal.solver.snapshot.sky_step import State, group_means
 from hera_gencal.solver.snapshot.snapshot import Solved, solve_with_beams
 from hera_gencal.solver.snapshot.spectra import Means
 
@@ -25,16 +25,84 @@ from hera_gencal.solver.snapshot.spectra import Means
 class SkySolution:
     """The last two axes of each array are time and frequency.
 
-    `group_vis` is calibrated, and its `group_variance` is infinite where a group has no data.
-    `chisq` and `antenna_chisq` are per degree of freedom, and 0 where there is none. `model` has
-    every baseline, gains included, and is NaN where it cannot be predicted.
+    `group_vis` is the weighted mean of each group's `counts` calibrated baselines. `excess` is the
+    modelled non-redundancy in it, for the groups of the core. `chisq` and `antenna_chisq` are per
+    degree of freedom, and 0 where there is none. `model` has every baseline, gains included, and
+    is NaN where it cannot be predicted. `baseline_excess` is each one's modelled non-redundancy,
+    calibrated. The last two are kept only on request.
     """
 
     group_vis: ComplexArray
-    group_variance: FloatArray
+    counts: FloatArray
+    excess: ComplexArray
     chisq: FloatArray
     antenna_chisq: FloatArray
-    model: ComplexArray | None
+    model: ComplexArray | None = None
+    baseline_excess: ComplexArray | None = None
+
+    @staticmethod
+    def empty(
+        layout: Layout,
+        grid: tuple[int, ...],
+        dtype: Any,
+        *,
+        with_model: bool = False,
+        with_excess: bool = False,
+    ) -> "SkySolution":
+        """Arrays to fill in, for a `grid` of times and channels."""
+        every = (layout.n_baselines, *grid)
+        return SkySolution(
+            group_vis=np.zeros((layout.n_groups, *grid), dtype),
+            counts=np.zeros((layout.n_groups, *grid), np.float32),
+            excess=np.zeros((len(core_of(layout).groups), *grid), dtype),
+            chisq=np.zeros(grid),
+            antenna_chisq=np.zeros((layout.n_antennas, *grid), np.float32),
+            model=np.full(every, np.nan, dtype) if with_model else None,
+            baseline_excess=np.zeros(every, dtype) if with_excess else None,
+        )
+
+    def record(
+        self,
+        block: Block,
+        redcal: State,
+        beamed: tuple[Block, Solved] | None,
+        time: int,
+        channels: slice,
+    ) -> None:
+        """Store one block: its plain means, and the solution of its core with the beams."""
+        n, core = channels.stop - channels.start, core_of(block.layout)
+        plain = Solved(Descent(redcal, block.used))
+        counts = kernels.group_sums(redcal.wiring, (redcal.weights > 0).astype(block.dtype))
+        means = unpack(redcal.sky) / block.scale.astype(block.dtype)
+        self.group_vis[:, time, channels], self.counts[:, time, channels] = (
+            means[:, :n],
+            counts[:, :n],
+        )
+        served = np.zeros_like(block.used) if beamed is None else beamed[0].used
+        sums = np.zeros((2, *block.live.shape))
+        if (block.used & ~(served & core.is_whole)).any():
+            sums += chisq_sums(block, plain, ~(core.baselines[:, None] & served))
+        if self.model is not None:
+            model = np.where((counts > 0)[block.layout.group], _raw_model(block, plain), np.nan)
+            self.model[:, time, channels] = model[:, :n]
+        if beamed is not None:
+            inner, solved = beamed
+            sums[:, core.antennas] += np.where(served, chisq_sums(inner, solved), 0)
+            clean, seen, each = mean_beam_visibilities(
+                inner, solved, self.baseline_excess is not None
+            )
+            excess = np.where(seen, means[core.groups] - clean / block.scale, 0)
+            self.excess[:, time, channels] = np.nan_to_num(excess[:, :n])
+            if self.baseline_excess is not None:
+                self.baseline_excess[core.baselines, time, channels] = (each / block.scale)[:, :n]
+            if self.model is not None:
+                model = np.where(seen[inner.layout.group], _raw_model(inner, solved), np.nan)
+                self.model[core.baselines, time, channels] = model[:, :n]
+        total, by_antenna = reduced_chisq(sums)
+        self.chisq[time, channels], self.antenna_chisq[:, time, channels] = (
+            total[:n],
+            by_antenna[:, :n],
+        )
 
 
 def solve_sky(
@@ -42,64 +110,29 @@ def solve_sky(
     layout: Layout,
     gains: ComplexArray,
     beams: PolarizationBeams | None = None,
-    found: GainSolution | None = None,
+    slope: FloatArray | None = None,
     *,
     threads: int = 1,
     with_model: bool = False,
+    with_excess: bool = False,
 ) -> SkySolution:
-    """The sky and the quality of the fit.
+    """The sky and the quality of the fit under given `gains`.
 
-    `found` is the solution that `gains` came from. It says which snapshots `beams` serve, and
-    gives their phase slopes, and redcal's gains, by which the outriggers' baselines are fitted.
+    `slope` is `GainSolution.slope`, if these gains were solved here; otherwise it is searched for.
     """
-    grid, real, core = data.vis.shape[1:], data.vis.real.dtype, core_of(layout)
-    out = SkySolution(
-        group_vis=np.zeros((layout.n_groups, *grid), data.vis.dtype),
-        group_variance=np.full((layout.n_groups, *grid), np.inf, real),
-        chisq=np.zeros(grid),
-        antenna_chisq=np.zeros((layout.n_antennas, *grid), real),
-        model=np.full(data.vis.shape, np.nan, data.vis.dtype) if with_model else None,
-    )
-    modelled = np.ones(grid, bool) if found is None else found.modelled
-
-    def write(block: Block, solved: Solved, part: Core | None, lanes: IntArray, at: Any) -> None:
-        """Store the visibilities of some `lanes`, where `part` has data."""
-        means, spread = (array[:, lanes] for array in group_visibilities(block, solved))
-        known, scale = np.isfinite(spread), block.scale[lanes]
-        groups = np.arange(layout.n_groups) if part is None else part.groups
-        for array, values in (
-            (out.group_vis, means / scale),
-            (out.group_variance, spread / scale**2),
-        ):
-            where = groups[:, None], *at
-            array[where] = np.where(known, values, array[where])
-        if out.model is not None:
-            rows = slice(None) if part is None else np.flatnonzero(part.baselines)[:, None]
-            model = _raw_model(block, solved)[:, lanes]
-            out.model[(rows, *at)] = np.where(known[block.layout.group], model, np.nan)
+    core, keep = core_of(layout), {"with_model": with_model, "with_excess": with_excess}
+    out = SkySolution.empty(layout, data.vis.shape[1:], data.vis.dtype, **keep)
 
     def solve(block: Block, fit: BeamFit | None, time: int, channels: slice) -> None:
-        n, inner = channels.stop - channels.start, block if fit is None else block.within(core)
-        beamed = inner.used & (fit is not None)
-        beamed[:n] &= modelled[time, channels]
-        sums, start, slope = np.zeros((2, *block.live.shape)), np.ones_like(block.base), None
-        if found is not None:
-            redcal = found.redcal[:, time, channels] / block.base[:, :n]
-            start[:, :n] = np.where(beamed[:n], redcal, 1)
-            slope = np.pad(found.slope[:, time, channels], ((0, 0), (0, len(beamed) - n)))
-        if len(lanes := np.flatnonzero(block.used & ~(beamed & core.is_whole))):
-            plain = Solved(Descent(group_means(block, pack(start, real)), block.used))
-            sums += chisq_sums(block, plain, ~(core.baselines[:, None] & beamed))
-            write(block, plain, None, lanes, (time, channels.start + lanes))
-        if fit is not None and len(lanes := np.flatnonzero(beamed)):
-            means = Means.of(group_means(inner, inner.unit_gains()))
-            freq = float(data.freqs[channels].mean())
-            solved = solve_with_beams(inner, means, fit, freq, slope_only=True, slope=slope)
-            sums[:, core.antennas] += np.where(beamed, chisq_sums(inner, solved), 0)
-            write(inner, solved, core, lanes, (time, channels.start + lanes))
-        total, by_antenna = reduced_chisq(sums)
-        out.chisq[time, channels] = total[:n]
-        out.antenna_chisq[:, time, channels] = by_antenna[:, :n]
+        plain, beamed = group_means(block, block.unit_gains()), None
+        if fit is not None and (inner := block.within(core)).used.any():
+            means = Means.of(plain if core.is_whole else group_means(inner, inner.unit_gains()))
+            freq, start = float(data.freqs[channels].mean()), None
+            if slope is not None:
+                start = np.zeros((2, len(block.used)))
+                start[:, : channels.stop - channels.start] = slope[:, time, channels]
+            beamed = inner, solve_with_beams(inner, means, fit, freq, slope_only=True, slope=start)
+        out.record(block, plain, beamed, time, channels)
 
     each_block(solve, data, layout, gains, beams, threads)
     return out

@@ -15,7 +15,8 @@ from hera_gencal.numerics.parallel import thread_map, useful_threads
 from hera_gencal.solver.snapshot.block import Block, gather_block
 
 BLOCK = LANES
-MAX_BLOCK_WIDTH = 0.06  # of the frequency; a block has the beams of its middle channel
+# Hz. A block has the beams of its middle channel, and `low_pass` removes steps this close together.
+MAX_BLOCK_WIDTH = 4e6
 
 
 def each_block(
@@ -61,7 +62,7 @@ def channel_blocks(
             stop % BLOCK == 0
             or stop == len(freqs)
             or fits[band[stop]] is not fit
-            or (fit is not None and freqs[stop] > freqs[start] * (1 + MAX_BLOCK_WIDTH))
+            or (fit is not None and freqs[stop] > freqs[start] + MAX_BLOCK_WIDTH)
         ):
             yield slice(start, stop), fit
             start = stop

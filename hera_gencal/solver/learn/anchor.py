@@ -1,12 +1,14 @@
 """Match a rough sky to the sample: its phase slope, its scale, and how far to trust it."""
 
 import logging
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import nnls
 
 from hera_gencal.arrays import ComplexArray, FloatArray
+from hera_gencal.models.fiducial import Fiducial
 from hera_gencal.models.frame import GainCurves
 from hera_gencal.models.sky.known import KnownSky
 from hera_gencal.models.sky.prior import SkyPrior
@@ -20,25 +22,56 @@ from hera_gencal.solver.snapshot.spectra import visibility_power
 
 logger = logging.getLogger(__name__)
 
+SIZES = (1.0, 0.87, 0.75)  # of an aperture; HERA's dishes have the main lobe of about 0.85
+SCOUT_BLOCKS = 6  # enough to rank the beams
+
 
 @dataclass(frozen=True, eq=False)
-class Anchored:
-    """The sample with the sky's mean in its blocks. `significance` is that of the match, in
-    standard errors; each group under each distinct sky is one chance."""
+class Match:
+    """How the sky fits through the beam of `model`. `significance` is in standard errors: each
+    group under each distinct sky is one chance."""
 
-    sample: Sample
+    model: TemplateModel
     prior: SkyPrior
     significance: float
 
 
-def anchor_sky(
+def best_match(
+    sample: Sample, sky: KnownSky, fiducials: Sequence[Fiducial], curves: GainCurves, threads: int
+) -> Match:
+    """The match through the one of `fiducials` that explains most, at the size that suits it.
+
+    A dish's lit part is smaller than the dish, so a beam that is only an aperture is also shrunk.
+    """
+    trials = [
+        replace(fiducial, half_width=size * fiducial.half_width)
+        for fiducial in fiducials
+        for size in (SIZES[:1] if fiducial.field.size else SIZES)
+    ]
+    models = [TemplateModel(1, each, sample.layout.lattice) for each in trials]
+    few = sample.thinned(SCOUT_BLOCKS)
+    found = [_match(few, sky, model, curves, threads) for model in models]
+    best = max(found, key=lambda match: match.prior.explained)
+    return best if few is sample else _match(sample, sky, best.model, curves, threads)
+
+
+def with_sky(sample: Sample, match: Match, threads: int) -> Sample:
+    """`sample` with the sky's mean in its blocks."""
+
+    def add(part: Part) -> Part:
+        block = with_sky_mean(part.block, part.redcal, match.prior, match.model, part.freq)
+        return replace(part, block=block)
+
+    return replace(sample, parts=thread_map(add, sample.parts, threads))
+
+
+def _match(
     sample: Sample, sky: KnownSky, model: TemplateModel, curves: GainCurves, threads: int
-) -> Anchored:
+) -> Match:
     """Find the slope and the scales at which `sky` best predicts redcal's visibilities."""
     parts, layout = sample.parts, sample.layout
-    cells = thread_map(lambda p: block_cells(p.block, sky, model, p.freq), parts, threads)
-    units = [model.tensor(part.freq)[0, 0, 0].real for part in parts]
-    models = np.concatenate([c[:, :, 0] * unit for c, unit in zip(cells, units, strict=True)], -1)
+    cells = thread_map(lambda p: block_cells(p.block, sky, model, p.freq, False), parts, threads)
+    models = np.concatenate(cells, axis=-1)[:, :, 0].astype(complex)
     freqs = np.concatenate([part.block.freqs for part in parts])
     nodes, node = np.unique(
         np.repeat([p.freq for p in parts], len(freqs) // len(parts)), return_inverse=True
@@ -74,12 +107,9 @@ def anchor_sky(
     skies = sample.skies.ravel()
     overlaps = (weights * vis * (known + sun).conj()) @ (skies[:, None] == np.unique(skies))
     significance = overlaps.real.sum() / (np.linalg.norm(overlaps) / np.sqrt(2) + 1e-300)
-    logger.debug("sky: scales %s, explains %.2f, %.1f sigma", scales, prior.explained, significance)
-    parts = [
-        replace(p, block=with_sky_mean(p.block, p.redcal, prior, model, p.freq, own))
-        for p, own in zip(parts, cells, strict=True)
-    ]
-    return Anchored(replace(sample, parts=parts), prior, float(significance))
+    beam = f"{model.fiducial.source}, {model.fiducial.half_width:.1f} m"
+    logger.debug("%s: the sky explains %.2f, %.1f sigma", beam, prior.explained, significance)
+    return Match(model, prior, float(significance))
 
 
 def _reliability(part: Part, shape: FloatArray) -> FloatArray:

@@ -6,8 +6,8 @@ from scipy.optimize import minimize
 from hera_gencal.arrays import BoolArray, ComplexArray, FloatArray
 from hera_gencal.geometry.alignment import aligned_logs
 from hera_gencal.geometry.layout import Layout
-from hera_gencal.models.fit import legendre_basis
 from hera_gencal.models.frame import GainCurves
+from hera_gencal.models.legendre import legendre_basis
 
 TERM_WIDTH = 15e6  # Hz for each Legendre term: antennas' bandpasses differ slowly
 TERM_HOURS = 3.0  # likewise in time: gains follow the temperature

@@ -87,6 +87,13 @@ class Sample:
         """Number of distinct skies."""
         return int(self.skies.max()) + 1
 
+    def thinned(self, count: int) -> "Sample":
+        """The sample with at most `count` of its blocks, evenly spread."""
+        if count >= len(self.parts):
+            return self
+        kept = ((np.arange(count) + 0.5) * len(self.parts) / count).astype(int)
+        return replace(self, parts=[self.parts[k] for k in kept])
+
     def without(self, hidden: BoolArray, threads: int) -> "Sample":
         """The sample without the `hidden` baselines, and with redcal solved again."""
 
@@ -99,7 +106,7 @@ class Sample:
 
 
 def prepare_sample(
-    data: Snapshots, start: ComplexArray, layout: Layout, edges: FloatArray, threads: int
+    data: Snapshots, start: ComplexArray, layout: Layout, threads: int
 ) -> Sample | None:
     """Deal `data` into blocks, solve them and drop wrecked snapshots. None if nothing is left."""
     start, kin = _steadied(
@@ -134,7 +141,7 @@ def prepare_sample(
         scale = float(state.chisq.sum() / max(sample_dof(part.block, state).sum(), 1))
         return replace(part, redcal=Means.of(state), trust=factors, noise_scale=scale)
 
-    plan = deal_blocks(data.weights.max(axis=0) > 0, data.freqs, edges)
+    plan = deal_blocks(data.weights.max(axis=0) > 0, data.freqs)
     solved = [each for each in thread_map(solve, plan, threads) if each is not None]
     if not solved:
         return None

@@ -11,9 +11,12 @@ from hera_gencal.numerics.lanes import LANES
 SAMPLES = 600_000  # visibilities in the sample at an effort of 1
 SNAPSHOT_RANGE = (64, 512)
 NODE_WIDTH = 0.02  # of the frequency: the channels of one node share their beams
-BAND_WIDTH = 0.05  # of the frequency: the model is chosen once in each band
+BAND_WIDTH = 0.05  # of the frequency: the sample has a node in each band, and the report a row
 MAX_BANDS = 8
 MAX_TIMES = 64
+SPECTRUM_SPACING = 0.5e6  # Hz; resolves a microsecond, which is the longest path across HERA's core
+FEWEST_TIMES = 3  # in such a sample, to tell what is static
+MAX_CHANNELS = 256  # the work on the misfit's spectra goes as their cube
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,18 +55,32 @@ def plan_samples(
     return SamplePlan(times, usable[np.unique(starts[:, None] + np.arange(run))])
 
 
-def deal_blocks(
-    has_data: BoolArray, freqs: FloatArray, edges: FloatArray
-) -> list[tuple[float, IntArray, IntArray]]:
+def plan_spectra(
+    layout: Layout, n_times: int, usable_channels: BoolArray, freqs: FloatArray, samples: float
+) -> SamplePlan:
+    """At most `samples` visibilities for the coupling, which needs many channels more than times.
+
+    The channels are spaced unevenly, so that no delay can pass for another.
+    """
+    usable, snapshots = np.flatnonzero(usable_channels), samples / layout.n_baselines
+    wanted = max(np.ptp(freqs[usable]) / SPECTRUM_SPACING + 1, snapshots / min(n_times, MAX_TIMES))
+    n_freqs = int(np.clip(min(wanted, snapshots / min(n_times, FEWEST_TIMES)), 1, MAX_CHANNELS))
+    if n_freqs < len(usable):
+        places = np.arange(n_freqs) + np.random.default_rng(0).random(n_freqs)
+        usable = usable[np.unique((places * len(usable) / n_freqs).astype(int))]
+    n_kept = int(np.clip(snapshots / len(usable), 1, min(n_times, MAX_TIMES)))
+    return SamplePlan(((np.arange(n_kept) + 0.5) * n_times / n_kept).astype(int), usable)
+
+
+def deal_blocks(has_data: BoolArray, freqs: FloatArray) -> list[tuple[float, IntArray, IntArray]]:
     """Blocks as (frequency, times, channels), from the snapshots in `has_data` (n_times, n_freqs).
 
-    Blocks of one node, a narrow run of channels within one band, have the same frequency.
+    Blocks of one node, a narrow run of channels, have the same frequency.
     """
-    band = np.searchsorted(edges[1:-1], freqs, side="right")
     pending, blocks = has_data.any(axis=0), []
     while pending.any():
         first = pending.argmax()
-        node = pending & (band == band[first]) & (freqs <= freqs[first] * (1 + NODE_WIDTH))
+        node = pending & (freqs <= freqs[first] * (1 + NODE_WIDTH))
         channels, times = np.nonzero((has_data & node).T)
         for lanes in np.array_split(np.arange(len(times)), -(-len(times) // LANES)):
             blocks.append((float(freqs[channels].mean()), times[lanes], channels[lanes]))

@@ -31,14 +31,13 @@ def unmixing(
         yield inv(mixing.T, overwrite_a=True, check_finite=False).T
 
 
-def sky_powers(
-    autos: FloatArray, coupling: Coupling, times: FloatArray, freqs: FloatArray
-) -> FloatArray:
-    """The diagonal of C - R, from raw `autos` (n_antennas, n_times, n_freqs) that are 0 if unknown.
+def sky_powers(data: Snapshots, coupling: Coupling) -> FloatArray:
+    """The diagonal of C - R, (n_antennas, n_times, n_freqs).
 
-    An antenna without one takes the mean of the others.
+    An antenna without an autocorrelation takes the mean of the others.
     """
-    frame = coupling.frame
+    assert data.autos is not None and data.clock is not None
+    frame, autos, times, freqs = coupling.frame, data.autos, data.clock.times, data.freqs
     known: BoolArray = (autos > 0) & (frame.known > 0)[:, None, None]
     powers = autos / np.abs(frame.drift_at(times))[..., None] ** 2
     powers = (powers - coupling.receiver_at(freqs)[:, None]) / np.abs(frame.at(freqs))[:, None] ** 2
@@ -46,13 +45,12 @@ def sky_powers(
     return np.where(known, powers, mean)
 
 
-def decouple(
-    data: Snapshots, autos: FloatArray, times: FloatArray, layout: Layout, coupling: Coupling
-) -> None:
+def decouple(data: Snapshots, layout: Layout, coupling: Coupling) -> None:
     """Take the coupling out of the raw `data`, in place. `coupling` follows `layout`."""
+    assert data.clock is not None
     vis, wiring, n = data.vis, plain_wiring(layout), layout.n_antennas
-    gains, drift = coupling.frame.at(data.freqs), coupling.frame.drift_at(times)
-    powers, trusted = sky_powers(autos, coupling, times, data.freqs), coupling.frame.known > 0
+    gains, drift = coupling.frame.at(data.freqs), coupling.frame.drift_at(data.clock.times)
+    powers, trusted = sky_powers(data, coupling), coupling.frame.known > 0
     inverses = unmixing(coupling, layout, data.freqs, vis.dtype.type)
     before, after = np.empty((2, RUN, n, n), vis.dtype)
     for start in range(0, len(data.freqs), RUN):

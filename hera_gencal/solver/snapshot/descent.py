@@ -1,9 +1,7 @@
 """Iterate the gain step until every lane of a block has converged."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import TypeAlias
 
 import numpy as np
 
@@ -19,11 +17,8 @@ MAX_STEP = 0.9
 MAX_INNER_STEPS = 25
 INNER_TOLERANCE = 1e-2
 BACKTRACKS = (0.4, 0.1, 0.0)
-PATIENCE = 3  # steps in a row; a lane that overshoots for fewer may yet come back
 # The smallest rms step in log gain that each precision can resolve.
 RESOLUTION = {np.dtype(np.float32): 1e-6, np.dtype(np.float64): 1e-10}
-
-Usable: TypeAlias = Callable[[State], BoolArray]  # the lanes of a state that would be of any use
 
 
 @dataclass(frozen=True)
@@ -38,7 +33,7 @@ class Goal:
 EXACT = Goal(1e-7, 60)
 CLOSE = Goal(2e-3, 30)
 CLOSER = Goal(2e-4, 30)
-ENOUGH = Goal(2e-2, 30)  # adds about 1% to the gains' variance
+ENOUGH = Goal(2e-2, 15)  # adds about 1% to the gains' variance
 ROUGH = Goal(0.1, 30)
 
 
@@ -67,18 +62,14 @@ def descend(
     goal: Goal,
     *,
     slope_only: bool = False,
-    usable: Usable | None = None,
 ) -> Descent:
-    """Minimise over the gains; with a `view`, the posterior marginalised over the sky.
-
-    A lane that stays outside `usable` is given up, so that it does not hold back the others.
-    """
+    """Minimise over the gains; with a `view`, the posterior marginalised over the sky."""
     leverage = np.zeros(block.live.shape, block.dtype)
     if view is not None and not slope_only:
         leverage = kernels.antenna_sums(state.wiring, state.weights * view.factor.model_variance)
     n_samples = np.maximum(np.count_nonzero(block.weights, axis=0), 1)
     moving, stuck, failures = block.used, np.zeros(LANES, bool), np.zeros(LANES, int)
-    linear, last, astray = None, None, np.zeros(LANES, int)
+    linear, last = None, None
     secants = Secants(kernels.lane_dot)
     for iteration in range(goal.max_iterations + 1):
         linear = Linearised(block, view, state, linear)
@@ -102,16 +93,14 @@ def descend(
             max_steps=1 if slope_only else MAX_INNER_STEPS,
         )
         step = _bounded(secants.step(gradient * moving, solve) * moving)
-        leeway = np.where(astray < PATIENCE, sky_tolerance(block, goal), np.inf)
-        state, lengths = _line_search(block, view, state, step, leverage, leeway)
+        state, lengths = _line_search(
+            block, view, state, step, leverage, sky_tolerance(block, goal)
+        )
         last = step * lengths, gradient
         secants.forget(lengths < 1)
         failures = np.where(lengths > 0, 0, failures + 1)
         stuck |= (failures > 1) & (size > 30 * tolerance)
-        if usable is not None:
-            astray = np.where(usable(state), 0, astray + 1)
-            stuck |= moving & (astray >= PATIENCE)
-        moving = moving & (failures <= 1) & (astray < PATIENCE)
+        moving = moving & (failures <= 1)
     return Descent(state, block.used & ~moving & ~stuck)
 
 
@@ -126,7 +115,7 @@ def _line_search(
     state: State,
     step: FloatArray,
     leverage: FloatArray,
-    leeway: FloatArray,
+    leeway: float,
 ) -> tuple[State, FloatArray]:
     """Take as much of `step` in each lane as does no harm, and tell how much that was.
 

@@ -7,7 +7,6 @@ from hera_gencal.numerics.iterative import ratio
 from hera_gencal.numerics.lanes import unpack
 from hera_gencal.solver.snapshot import kernels
 from hera_gencal.solver.snapshot.block import Block, plain_wiring
-from hera_gencal.solver.snapshot.sky_factor import SkyFactor
 from hera_gencal.solver.snapshot.sky_step import State
 from hera_gencal.solver.snapshot.snapshot import Solved
 
@@ -56,33 +55,27 @@ def reduced_chisq(sums: FloatArray) -> tuple[FloatArray, FloatArray]:
     return ratio(chisq.sum(axis=0), total * (total > MIN_DOF)), ratio(chisq, dof * (dof > MIN_DOF))
 
 
-def group_visibilities(block: Block, solved: Solved) -> tuple[ComplexArray, FloatArray]:
-    """Each group's visibility through the mean beam, and its variance, in the block's units.
+def mean_beam_visibilities(
+    block: Block, solved: Solved, by_baseline: bool = False
+) -> tuple[ComplexArray, BoolArray, ComplexArray]:
+    """Each group's visibility through the mean beam, in the block's units, and where it has data.
 
-    This is the mean of the data less their modelled non-redundancy. The Wiener estimate itself
-    would shrink weak signal, and so lose power.
+    This is the mean of the data less their modelled non-redundancy, which `by_baseline` also
+    returns. The Wiener estimate itself would shrink weak signal, and so lose power.
     """
-    state = solved.descent.state
-    wiring, starts = state.wiring, state.wiring.group_start[:-1]
+    state, layout = solved.descent.state, block.layout
+    assert solved.mean_design is not None
+    wiring, starts = state.wiring, layout.group_start[:-1]
     total = kernels.group_sums(wiring, state.weights)
-    variance = np.divide(
-        1 / solved.noise_scale, total, out=np.full_like(total, np.inf), where=total > 0
-    )
-    if solved.mean_design is None or not isinstance(state.factor, SkyFactor):
-        return unpack(state.sky), variance
-    plain = wiring._replace(group_start=np.arange(len(starts) + 1))
     rows = np.tile(solved.mean_design.astype(state.design.dtype), (len(starts), 1))
+    one_each = wiring._replace(group_start=np.arange(len(starts) + 1))
+    model = unpack(kernels.predict(one_each, rows, state.sky))
     ones = np.ones((len(state.vis), 1), state.design.dtype)
-    residual = unpack(
-        kernels.project(plain_wiring(block.layout), ones, state.weights, state.residual)
-    )
-    vis = unpack(kernels.predict(plain, rows, state.sky)) + ratio(residual, total)
-
-    weights = state.factor.weights[:, :1]
-    excess = np.add.reduceat(state.design * weights, starts)
-    excess = ratio(excess, np.add.reduceat(weights, starts)) - rows
-    doubt = (excess[:, None] @ state.factor.covariance @ excess.conj()[:, :, None]).real[:, 0]
-    # The gains held here lack the solved phase slope.
-    gains = unpack(state.sloped_gains)
-    vis *= gains[wiring.ant1[starts]] * gains[wiring.ant2[starts]].conj()
-    return vis * (total > 0), variance + doubt
+    residual = unpack(kernels.project(plain_wiring(layout), ones, state.weights, state.residual))
+    # The gains that are written lack the solved phase slope.
+    slopes = unpack(state.sloped_gains) / unpack(state.gains)
+    turns = slopes[layout.ant1[starts]] * slopes[layout.ant2[starts]].conj()
+    excess = np.zeros(0, model.dtype)
+    if by_baseline:
+        excess = (unpack(state.vis - state.residual) - model[layout.group]) * turns[layout.group]
+    return (model + ratio(residual, total)) * turns, total > 0, excess

@@ -19,14 +19,16 @@ from hera_gencal.solver.snapshot.spectra import Means
 SUN_SIGNIFICANCE = 6.0  # squared standard errors below which its free flux fades to nothing
 
 
-def block_cells(block: Block, sky: KnownSky, model: BeamModel, freq: float) -> ComplexArray:
+def block_cells(
+    block: Block, sky: KnownSky, model: BeamModel, freq: float, whole: bool = True
+) -> ComplexArray:
     """What the sky predicts in each used lane, (part, group, slot, LANES)."""
     assert isinstance(model, TemplateModel) and block.clock is not None
     vectors = block.layout.group_vectors
-    cells = np.zeros((len(PARTS), len(vectors), N_SLOTS, LANES), np.complex64)
+    cells = np.zeros((len(PARTS), len(vectors), N_SLOTS if whole else 1, LANES), np.complex64)
     for time in np.unique(block.times[block.used]):
         lanes = np.flatnonzero(block.used & (block.times == time))
-        axes = block.clock, time, block.freqs[lanes], freq
+        axes = block.clock, time, block.freqs[lanes], freq, whole
         cells[..., lanes] = predict_cells(sky, model, vectors, *axes)
     return cells
 
@@ -48,10 +50,9 @@ def with_sky_mean(
     prior: SkyPrior,
     model: BeamModel,
     freq: float,
-    cells: ComplexArray | None = None,
 ) -> Block:
-    """`block` with the mean that `prior` gives, from its `cells` if they are at hand."""
-    cells = block_cells(block, prior.sky, model, freq) if cells is None else cells
+    """`block` with the mean that `prior` gives."""
+    cells = block_cells(block, prior.sky, model, freq)
     factors = frame_factors(block, redcal, prior.frame).astype(np.complex64)[:, None]
     sources, diffuse = prior.scales_at(block.freqs).astype(np.float32)
     mean = (sources * cells[0] + diffuse * cells[1]) * factors

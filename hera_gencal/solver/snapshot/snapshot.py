@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hera_gencal.arrays import BoolArray, ComplexArray, FloatArray
+from hera_gencal.arrays import ComplexArray, FloatArray
 from hera_gencal.models.fit import BeamFit
 from hera_gencal.numerics.lanes import LANES
 from hera_gencal.solver.snapshot.block import Block
@@ -12,16 +12,13 @@ from hera_gencal.solver.snapshot.descent import (
     ENOUGH,
     ROUGH,
     Descent,
-    Usable,
     descend,
     sky_tolerance,
 )
 from hera_gencal.solver.snapshot.optics import common_weights, optics_of
-from hera_gencal.solver.snapshot.sky_step import Point, State, wiener_sky
+from hera_gencal.solver.snapshot.sky_mean import with_sky_mean
+from hera_gencal.solver.snapshot.sky_step import Point, wiener_sky
 from hera_gencal.solver.snapshot.spectra import Means, visibility_power
-
-UNEXPECTED = 3.0  # chi-squared per sample, over the fit's own
-EXPLAINED = 0.4  # of redcal's chi-squared
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,15 +33,6 @@ class Solved:
     mean_design: ComplexArray | None = None
     beam_dof: float = 0.0
 
-    def suits(self, redcal: State) -> BoolArray:
-        """The lanes that the beams describe: their misfit is as expected, or well below redcal's.
-
-        The others hold interference or the like, which the beams would only overfit.
-        """
-        chisq = self.descent.state.chisq
-        expected = chisq < UNEXPECTED * np.count_nonzero(redcal.weights, axis=0)
-        return np.asarray(expected | (chisq * self.noise_scale < EXPLAINED * redcal.chisq))
-
 
 def solve_with_beams(
     block: Block,
@@ -54,7 +42,6 @@ def solve_with_beams(
     *,
     slope_only: bool = False,
     slope: FloatArray | None = None,
-    usable: Usable | None = None,
 ) -> Solved:
     """Solve gains and sky from redcal's state, or with `slope_only` keep redcal's gains.
 
@@ -75,6 +62,8 @@ def solve_with_beams(
     else:
         point = Point(redcal.gains, slope)
 
+    if fit.sky is not None and block.sky_mean is None:
+        block = with_sky_mean(block, redcal, fit.sky, fit.model, freq)
     block = replace(block, weights=block.weights * block.dtype.type(1 / noise_scale))
     view = optics.view(design, common_weights(block, point.gains), level * power)
     goal = ROUGH if slope_only else ENOUGH
@@ -82,5 +71,5 @@ def solve_with_beams(
     if slope_only and view.slope is None:
         descent = Descent(state, block.used)
     else:
-        descent = descend(block, view, state, goal, slope_only=slope_only, usable=usable)
+        descent = descend(block, view, state, goal, slope_only=slope_only)
     return Solved(descent, noise_scale, mean_design, fit.dof)

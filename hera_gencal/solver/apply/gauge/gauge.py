@@ -17,8 +17,6 @@ from hera_gencal.models.patterns import free_patterns
 from hera_gencal.solver.apply.gains import GainSolution
 from hera_gencal.solver.apply.sweep import channel_blocks
 
-RIPPLE_WIDTH = 4e6  # Hz; a Gaussian of this width passes 4% of a ripple at 100 ns
-
 
 @dataclass(frozen=True, eq=False)
 class FreeSpace:
@@ -122,24 +120,16 @@ def _excess(logs: FloatArray, basis: FloatArray, n_directions: int) -> FloatArra
 
 
 class TimeMean:
-    """The running mean of log gain in each channel, apart from the standard degeneracies.
-
-    Along the free patterns a beam model's gains are poorly determined, and so rougher in frequency
-    than redcal's. The mean therefore takes its ripples from redcal, real reflections included.
-    """
+    """The running mean of log gain in each channel, apart from the standard degeneracies."""
 
     def __init__(self, layout: Layout, freqs: FloatArray) -> None:
-        self._layout, self._freqs = layout, freqs
+        self._layout = layout
         self._mean = np.ones((layout.n_antennas, len(freqs)), complex)
         self._count = np.zeros(self._mean.shape, int)
-        self._excess, self._solved = np.zeros_like(self._mean), np.zeros_like(self._count)
 
     def add(self, found: GainSolution) -> None:
-        """Take in more times. Snapshots that kept redcal's gains have no free patterns."""
-        gains, solved, redcal = found.gains, found.solved, found.redcal
-        self._excess += np.log(np.where(solved, gains / redcal, 1)).sum(axis=1, dtype=complex)
-        self._solved += solved.sum(axis=1)
-        solved = solved & found.modelled
+        """Take in more times. A snapshot that interference has bent is left out."""
+        gains, solved = found.gains, found.solved & found.modelled
         for now, live in zip(gains.swapaxes(0, 1), solved.swapaxes(0, 1), strict=True):
             known = self._count > 0
             ratios = np.where(live, now / self._mean, 1)
@@ -157,20 +147,4 @@ class TimeMean:
 
     def reference(self) -> tuple[ComplexArray, BoolArray]:
         """The mean gains and where they are known, both (n_antennas, 1, n_freqs)."""
-        excess = self._excess / np.maximum(self._solved, 1)
-        ripples = excess - _local_lines(excess, self._solved > 0, self._freqs)
-        return (self._mean * np.exp(-ripples))[:, None], self._count[:, None] > 0
-
-
-def _local_lines(values: ComplexArray, known: BoolArray, freqs: FloatArray) -> ComplexArray:
-    """At each channel, the line through the known `values` (n_antennas, n_freqs) about it."""
-    smooth = np.zeros_like(values)
-    for rows in np.array_split(np.arange(len(freqs)), len(freqs) // 256 + 1):
-        gaps = (freqs[:, None] - freqs[rows]) / RIPPLE_WIDTH
-        window = np.exp(-0.5 * np.minimum(gaps**2, 100))
-        s0, s1, s2 = (known @ (window * gaps**k) for k in range(3))
-        t0, t1 = ((values * known) @ (window * gaps**k) for k in range(2))
-        s2 += 1e-4 * s0
-        np.divide(s2 * t0 - s1 * t1, s0 * s2 - s1**2, out=t0, where=known[:, rows])
-        smooth[:, rows] = t0 * known[:, rows]
-    return smooth
+        return self._mean[:, None], self._count[:, None] > 0

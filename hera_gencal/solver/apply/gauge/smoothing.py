@@ -25,17 +25,16 @@ ROUGH_CHANNEL = 12.0  # likewise for one channel
 def smooth_gains(
     found: GainSolution, layout: Layout, beams: PolarizationBeams, freqs: FloatArray
 ) -> ComplexArray:
-    """The gains in the frequency gauge. Those that kept redcal's stay as they are."""
+    """The gains in the frequency gauge."""
     gains = found.gains.astype(complex)
     live = found.solved & core_of(layout).antennas[:, None, None]
-    for t in np.flatnonzero(found.modelled.any(axis=1)):
+    for t in range(gains.shape[1]):
         channels = np.flatnonzero(live[:, t].any(axis=0))
         if len(channels) > 2:
             own, solved, variance = (
                 array[:, t, channels] for array in (gains, live, found.variance)
             )
-            smooth = _smoothed(own, solved, variance, layout, beams, freqs[channels])
-            gains[:, t, channels] = np.where(found.modelled[t, channels], smooth, own)
+            gains[:, t, channels] = _smoothed(own, solved, variance, layout, beams, freqs[channels])
     return gains
 
 

@@ -35,8 +35,8 @@ MIN_JUMP = 1.0  # log likelihood for each snapshot
 # the last. Neighbouring snapshots repeat one sky, and so overstate what a step is worth.
 TOLERANCE = 0.02
 SNAPSHOT_TOLERANCE = 0.25
-STEPS_A_MIXTURE = 2
-SETTLED_MISFIT = 0.85
+STEPS_A_MIXTURE = 2  # a regression costs about as much as two steps
+SETTLED_MISFIT = 0.8  # of chi-squared after such a round; the pointing then moves by under its error
 SETTLED_SIGMA = 0.15
 
 
@@ -88,14 +88,10 @@ def fit_to_sky(model: BeamModel, sample: Sample, span: FloatArray, threads: int)
         before = fit.learner.chisq
         for _ in range(STEPS_A_MIXTURE):
             fit.iterate(held=pattern_basis(fit.solution.parameters))
-        old = fit.solution.parameters
         found = remix(fit.learner.problem, fit.solution, fit.prior, sample.skies)
-        moves = np.mean((found.parameters - old)[..., 0] ** 2, axis=0)
-        converged = (
-            fit.learner.chisq > SETTLED_MISFIT * before
-            and moves[:2].sum() < found.variance[:, :2].mean(0).sum()
-        )
-        print("remix", found.parameters[..., 0].std(0), moves**0.5, found.variance.mean(0) ** 0.5)
+        moved = (found.parameters - fit.solution.parameters)[:, :2, 0]
+        settled = np.mean(moved**2) < found.variance[:, :2].mean()
+        converged = bool(settled and fit.learner.chisq > SETTLED_MISFIT * before)
         fit.jump(found.parameters, [state.point for state in fit.solution.states])
     outcome = fit.outcome(converged)
     errors = outcome.fit.errors.copy()

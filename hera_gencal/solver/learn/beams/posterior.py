@@ -7,7 +7,8 @@ from functools import partial
 import numpy as np
 
 from hera_gencal.arrays import ComplexArray, FloatArray
-from hera_gencal.models.fit import Spectra, legendre_terms
+from hera_gencal.models.fit import Spectra
+from hera_gencal.models.legendre import legendre_terms
 from hera_gencal.numerics.lanes import LANES
 from hera_gencal.numerics.parallel import thread_map
 from hera_gencal.solver.learn.beams.steadiness import Steadiness

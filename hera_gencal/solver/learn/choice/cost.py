@@ -12,6 +12,7 @@ from hera_gencal.models.base import BeamModel
 from hera_gencal.models.catalogue import build_model
 from hera_gencal.models.fiducial import tapered_disc
 from hera_gencal.numerics.lanes import LANES
+from hera_gencal.solver.snapshot.decoupling import RUN
 
 LANE_BYTES = 8 * LANES  # one complex row in single precision
 INTERPRETER = 0.5e9
@@ -28,6 +29,8 @@ class FitOptions:
     solver: str = "joint"
     threads: int = 1
     max_memory: float = 4e9
+    coupling: str = "auto"
+    effort: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -90,4 +93,5 @@ def working_memory(layout: Layout, beams: PolarizationBeams | None) -> int:
     fits = beams.fits.values() if beams else ()
     costs = [cost_of(fit.model, layout).solving for fit in fits]
     plain = 14 * LANE_BYTES * layout.n_baselines
+    plain += 64 * layout.n_antennas**2 * RUN * bool(beams and beams.coupling)
     return int(max([plain, *costs]) + plain * (bool(costs) and not core_of(layout).is_whole))

@@ -1,7 +1,7 @@
-"""Fit the beams: one named model, or the best of several in each band."""
+"""Fit the beams: one named model, or the one that best predicts hidden baselines."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,20 +15,24 @@ from hera_gencal.models.base import BeamModel
 from hera_gencal.models.catalogue import MODELS, build_model
 from hera_gencal.models.fiducial import Fiducial
 from hera_gencal.models.fit import BeamFit
+from hera_gencal.models.frame import GainCurves
 from hera_gencal.models.pixel import PixelModel
+from hera_gencal.models.sky.known import KnownSky
 from hera_gencal.numerics.parallel import useful_threads
-from hera_gencal.solver.learn.beams.beam_fit import MAX_ITERATIONS, Outcome, fit_model
+from hera_gencal.solver.learn.anchor import Match, best_match, with_sky
+from hera_gencal.solver.learn.beams.beam_fit import MAX_ITERATIONS, Outcome, fit_model, fit_to_sky
 from hera_gencal.solver.learn.choice.cost import FitOptions, cost_of, require_memory
 from hera_gencal.solver.learn.choice.scoring import Score, Trials
-from hera_gencal.solver.learn.choice.validation import hold_out
+from hera_gencal.solver.learn.choice.validation import validation_set
 from hera_gencal.solver.learn.paper.paper_fit import fit_by_paper
 from hera_gencal.solver.learn.readout.readout import read_out
+from hera_gencal.solver.learn.readout.uncertainty import MIN_SKIES
 from hera_gencal.solver.learn.sample import Sample, prepare_sample
-from hera_gencal.solver.learn.sampling import band_edges
 
 logger = logging.getLogger(__name__)
 
 PHYSICAL = ("taylor", 1)
+# The cheapest first, and those that are most often best.
 CANDIDATES = (
     PHYSICAL,
     ("modes", 2),
@@ -41,11 +45,23 @@ CANDIDATES = (
 MIN_EVIDENCE = 10.0  # log Bayes factor against identical beams
 MIN_GAIN = 0.01  # by which a later candidate must lower the held-out chi-squared
 GOOD_ENOUGH = 1.15  # chi-squared per degree of freedom at which the search ends
-BUDGET = 6e7  # in units of `Cost.work`, summed over blocks and candidates
+BUDGET = 6e7  # in units of `Cost.work`, summed over blocks and candidates: about a minute
 TRIAL_STEPS = 8  # for each candidate after the first; a winner is then fitted to the end
-HIDDEN_FRACTION = 0.1
-MIN_HIDDEN = 60
-VALIDATION_SEED = 20_240  # any that a user's own test of the result is unlikely to share
+# A wrong sky reaches about 5 standard errors and 1% of the power, at the best of all slopes.
+MIN_SIGNIFICANCE, MIN_EXPLAINED = 8.0, 0.03
+
+
+@dataclass(frozen=True, eq=False)
+class SkyHints:
+    """Ways to get a rough sky, other beams to see it through, and the gains' smooth curves.
+
+    Each takes time, and is asked for only if the sample can use it.
+    """
+
+    given: bool
+    sky: Callable[[], KnownSky]
+    fiducials: Callable[[], Sequence[Fiducial]]
+    curves: Callable[[], GainCurves]
 
 
 def fit_beams(
@@ -55,120 +71,128 @@ def fit_beams(
     fiducial: Fiducial,
     freqs: FloatArray,
     options: FitOptions,
-    progress: Callable[[str], None] | None = None,
+    progress: Callable[[str], None] = lambda _: None,
+    hints: SkyHints | None = None,
 ) -> PolarizationBeams:
     """Beams for all of `freqs`, from a `sample` of snapshots and rough gains for them."""
     if options.model == REDCAL:
         return PolarizationBeams.plain(layout, fiducial, freqs)
     core = core_of(layout)
+    start = np.broadcast_to(start, (layout.n_antennas, *sample.vis.shape[1:]))[core.antennas]
     if not core.is_whole:
-        start = np.broadcast_to(start, (layout.n_antennas, *sample.vis.shape[1:]))[core.antennas]
-        sample = Snapshots(sample.vis[core.baselines], sample.weights[core.baselines], sample.freqs)
-    beams = _fit_core(sample, start, core.layout, fiducial, freqs, options, progress)
-    return _with_outriggers(beams, layout)
+        vis, weights = sample.vis[core.baselines], sample.weights[core.baselines]
+        sample = replace(sample, vis=vis, weights=weights)
+    beams = PolarizationBeams.plain(core.layout, fiducial, freqs)
+    options = replace(options, threads=useful_threads(core.layout.n_baselines, options.threads))
+    if (prepared := prepare_sample(sample, start, core.layout, options.threads)) is None:
+        beams = _noted(beams, "beams: none, as the sample has no degree of freedom to fit them")
+        return _with_outriggers(beams, layout)
 
-
-def _fit_core(
-    sample: Snapshots,
-    start: ComplexArray,
-    layout: Layout,
-    fiducial: Fiducial,
-    freqs: FloatArray,
-    options: FitOptions,
-    progress: Callable[[str], None] | None,
-) -> PolarizationBeams:
-    plain = PolarizationBeams.plain(layout, fiducial, freqs)
-    edges = band_edges(freqs)
-    options = replace(options, threads=useful_threads(layout.n_baselines, options.threads))
-    prepared = prepare_sample(sample, start, layout, edges, options.threads)
-    if prepared is None:
-        return plain
-    search = _Search(prepared, fiducial, edges, options, progress or (lambda _: None))
+    search, match = _Search(prepared, freqs[[0, -1]], options, progress), None
+    if hints is not None:
+        match, note = search.match(hints, fiducial, np.flatnonzero(core.antennas))
+        beams = _noted(beams, f"sky model: {note}")
     if options.model == "auto" and options.solver != "paper":
-        return search.choose(plain)
+        return _with_outriggers(search.choose(beams, match), layout)
     name = "pixel" if options.solver == "paper" else options.model
-    model = build_model(name, options.order, fiducial, layout)
-    require_memory(model, layout, options.max_memory)
-    return search.force(model, plain)
+    model = build_model(name, options.order, fiducial, core.layout)
+    require_memory(model, core.layout, options.max_memory)
+    return _with_outriggers(search.force(model, beams, match), layout)
 
 
 @dataclass(frozen=True, eq=False)
 class _Search:
     sample: Sample
-    fiducial: Fiducial
-    edges: FloatArray
+    span: FloatArray
     options: FitOptions
     progress: Callable[[str], None]
 
-    def force(self, model: BeamModel, plain: PolarizationBeams) -> PolarizationBeams:
+    def match(
+        self, hints: SkyHints, fiducial: Fiducial, rows: FloatArray
+    ) -> tuple[Match | None, str]:
+        """The sky model's match, if it is more than chance, and the reason in words."""
+        if not hints.given and self.sample.n_skies < MIN_SKIES:
+            # Any one bright source passes for another under some phase slope.
+            return None, "not used, as the default one needs a run of several distinct skies"
+        self.progress("matching the sky model")
+        sky, fiducials = hints.sky(), [fiducial, *hints.fiducials()]
+        curves = hints.curves().for_antennas(rows)
+        match = best_match(self.sample, sky, fiducials, curves, self.options.threads)
+        found = (
+            f"{sky.source} predicts {max(match.prior.explained, 0):.0%} of the visibilities' power"
+        )
+        if match.significance < MIN_SIGNIFICANCE or match.prior.explained < MIN_EXPLAINED:
+            return None, f"not used, as {found}, which may be chance"
+        return match, f"{found} through the beam of {match.model.fiducial.source}"
+
+    def force(
+        self, model: BeamModel, plain: PolarizationBeams, match: Match | None
+    ) -> PolarizationBeams:
         """One model throughout, whether or not it helps."""
         physical = None
         if not model.is_physical:
-            physical = next((self._fit(m, self.sample) for m in self._candidates([PHYSICAL])), None)
+            candidates = self._candidates([PHYSICAL], plain.fiducial)
+            physical = next((self._fit(each, self.sample) for each in candidates), None)
         if self.options.solver == "paper":
             assert isinstance(model, PixelModel)
-            fit = fit_by_paper(model, self.sample, self.edges[[0, -1]])
+            fit = fit_by_paper(model, self.sample, self.span)
         else:
             fit = self._fit(model, self.sample, _useful(physical)).fit
-        beams = replace(plain, bands=(_band(plain.bands[0], fit),), fits={model.label: fit})
+        beams = _noted(_using(plain, fit), f"beams: {model.label}, as asked")
+        if match is not None:
+            return self._with_readout(beams, self._fit_to_sky(match, self.sample).fit, trusted=True)
         if physical is None and not model.is_physical:
             return beams
         return self._with_readout(beams, physical.fit if physical else fit, trusted=True)
 
-    def choose(self, plain: PolarizationBeams) -> PolarizationBeams:
-        """In each band, the candidate that best predicts hidden baselines, or redcal."""
-        trials = self._split()
-        redcal = trials.score(None)
-        if not redcal.can_judge.any():
-            return plain
-        logger.debug("redcal: held-out chi-squared %s", redcal.means.round(3))
-        tried = self._try_candidates(trials, redcal)
-        winners: list[Outcome | None] = [None] * trials.n_bands
-        best, physical, trusted = redcal.means, None, False
+    def choose(self, plain: PolarizationBeams, match: Match | None) -> PolarizationBeams:
+        """The candidate that best predicts hidden baselines, with redcal as one of them.
+
+        Held-out data cannot tell how the patterns are oriented, so where a sky model does, its
+        model needs only to beat redcal.
+        """
+        sample, threads = self.sample, self.options.threads
+        hidden = validation_set(sample.layout, sample.usable)
+        trials = Trials(sample, sample.without(hidden, threads), hidden, threads)
+        if not (redcal := trials.score(None)).can_judge:
+            return _noted(plain, "beams: redcal, as too few baselines can be hidden to test others")
+        tried = []
+        if match is not None and self.options.order is None and self._room_for(match.model):
+            outcome = self._fit_to_sky(match, trials.training)
+            tried.append((outcome, trials.score(outcome.fit)))
+        if not any(_helps(*each, redcal) for each in tried):
+            tried += self._try_candidates(trials, redcal, plain.fiducial)
+        winner, best = None, redcal
         for outcome, score in tried:
-            helps = score.beats(redcal) & (outcome.fit.evidence > MIN_EVIDENCE)
-            if (outcome.fit.model.name, outcome.fit.model.order) == PHYSICAL:
-                physical = outcome
-                trusted = bool(helps.any() or outcome.fit.evidence <= MIN_EVIDENCE)
-            for band in np.flatnonzero(helps):
-                if winners[band] is None or score.means[band] < best[band] * (1 - MIN_GAIN):
-                    winners[band], best[band] = outcome, score.means[band]
+            if _helps(outcome, score, redcal) and (
+                not winner or score.mean < best.mean * (1 - MIN_GAIN)
+            ):
+                winner, best = outcome, score
 
-        final = {
-            outcome: self._fit(outcome.fit.model, self.sample, outcome).fit
-            for outcome in dict.fromkeys(winners)
-            if outcome is not None
-        }
-        bands = []
-        for k, winner in enumerate(winners):
-            listed = [Trial(REDCAL, float(redcal.means[k]), 0.0)]
-            listed += [
-                Trial(o.fit.model.label, float(s.means[k]), o.fit.evidence) for o, s in tried
-            ]
-            band = Band(float(self.edges[k]), float(self.edges[k + 1]), trials=tuple(listed))
-            bands.append(band if winner is None else _band(band, final[winner]))
-        fits = {fit.model.label: fit for fit in final.values()}
-        beams = replace(plain, bands=tuple(bands), fits=fits)
-        if physical is None:
-            return beams
-        return self._with_readout(beams, final.get(physical, physical.fit), trusted=trusted)
+        listed = [Trial(o.fit.model.label, s.mean, o.fit.evidence) for o, s in tried]
+        band = replace(plain.bands[0], trials=(Trial(REDCAL, redcal.mean, 0.0), *listed))
+        beams, final = replace(plain, bands=(band,)), {}
+        note = f"redcal, as no model beat its held-out chi-squared of {redcal.mean:.3g}"
+        if winner is not None:
+            fit = winner.fit if winner.fit.sky else self._fit(winner.fit.model, sample, winner).fit
+            beams, final = _using(beams, fit), {winner: fit}
+            note = f"{fit.model.label}; held-out chi-squared {best.mean:.3g}, redcal's {redcal.mean:.3g}"
+        beams = _noted(beams, f"beams: {note}")
+        for outcome, score in tried:
+            model = outcome.fit.model
+            if outcome.fit.sky or (model.name, model.order) == PHYSICAL:
+                trusted = score.beats(redcal) or outcome.fit.evidence <= MIN_EVIDENCE
+                return self._with_readout(beams, final.get(outcome, outcome.fit), trusted=trusted)
+        return beams
 
-    def _split(self) -> Trials:
-        sample, usable, threads = self.sample, self.sample.usable, self.options.threads
-        fraction = np.clip(MIN_HIDDEN / usable.sum(), HIDDEN_FRACTION, 2 * HIDDEN_FRACTION)
-        hidden = hold_out(sample.layout, usable, fraction, VALIDATION_SEED)
-        bands = np.searchsorted(
-            self.edges[1:-1], [part.freq for part in sample.parts], side="right"
-        )
-        training = sample.without(hidden, threads)
-        return Trials(sample, training, hidden, bands, len(self.edges) - 1, threads)
-
-    def _try_candidates(self, trials: Trials, redcal: Score) -> list[tuple[Outcome, Score]]:
+    def _try_candidates(
+        self, trials: Trials, redcal: Score, fiducial: Fiducial
+    ) -> list[tuple[Outcome, Score]]:
         """Fit candidates in turn, until one is as good as the noise, or the first two show that
         beams do not explain these data, or the budget is spent."""
         tried: list[tuple[Outcome, Score]] = []
         spent, order = 0.0, self.options.order
-        for model in self._candidates([c for c in CANDIDATES if order in (None, c[1])]):
+        for model in self._candidates([c for c in CANDIDATES if order in (None, c[1])], fiducial):
             work = cost_of(model, self.sample.layout).work * len(self.sample.parts)
             if tried and spent + work > BUDGET:
                 continue
@@ -176,23 +200,23 @@ class _Search:
             start, steps = (_useful(tried[0][0]), TRIAL_STEPS) if tried else (None, MAX_ITERATIONS)
             outcome = self._fit(model, trials.training, start, steps)
             tried.append((outcome, trials.score(outcome.fit)))
-            logger.debug("%s: held-out chi-squared %s", model.label, tried[-1][1].means.round(3))
-            hopeless = len(tried) > 1 and not any(score.beats(redcal).any() for _, score in tried)
+            logger.debug("%s: held-out chi-squared %.4g", model.label, tried[-1][1].mean)
+            hopeless = len(tried) > 1 and not any(score.beats(redcal) for _, score in tried)
             if hopeless or outcome.fit.noise_scale.max() < GOOD_ENOUGH:
                 break
         return tried
 
-    def _candidates(self, named: list[tuple[str, int]]) -> list[BeamModel]:
+    def _candidates(self, named: list[tuple[str, int]], fiducial: Fiducial) -> list[BeamModel]:
         """Those of the named models that the array and the memory allow."""
         layout = self.sample.layout
-        models = [MODELS[name](order, self.fiducial, layout.lattice) for name, order in named]
+        models = [MODELS[name](order, fiducial, layout.lattice) for name, order in named]
         models = [model for model in models if layout.lattice or not model.needs_lattice]
         return [model for model in models if self._room_for(model) >= 1]
 
     def _room_for(self, model: BeamModel) -> int:
         cost = cost_of(model, self.sample.layout)
         room = cost.blocks_within(self.options.max_memory, self.options.threads)
-        return max(room, min(cost.blocks_within(self.options.max_memory, 1), 1))
+        return max(room, min(cost.blocks_within(self.options.max_memory, 1), 1), 0)
 
     def _fit(
         self,
@@ -202,10 +226,16 @@ class _Search:
         steps: int = MAX_ITERATIONS,
     ) -> Outcome:
         self.progress(model.label)
-        n_parts = min(len(sample.parts), self._room_for(model))
-        kept = ((np.arange(n_parts) + 0.5) * len(sample.parts) / n_parts).astype(int)
-        sample = replace(sample, parts=[sample.parts[k] for k in kept])
-        return fit_model(model, sample, self.edges[[0, -1]], self.options.threads, start, steps)
+        sample = sample.thinned(self._room_for(model))
+        return fit_model(model, sample, self.span, self.options.threads, start, steps)
+
+    def _fit_to_sky(self, match: Match, sample: Sample) -> Outcome:
+        self.progress(match.model.label)
+        threads, room = self.options.threads, max(self._room_for(match.model), 1)
+        outcome = fit_to_sky(
+            match.model, with_sky(sample.thinned(room), match, threads), self.span, threads
+        )
+        return replace(outcome, fit=replace(outcome.fit, sky=match.prior, oriented=True))
 
     def _with_readout(
         self, beams: PolarizationBeams, fit: BeamFit, *, trusted: bool
@@ -213,6 +243,10 @@ class _Search:
         live = antennas_of(self.sample.layout, self.sample.usable)
         values, errors = read_out(fit, live, trusted=trusted)
         return replace(beams, readout=values, readout_errors=errors)
+
+
+def _helps(outcome: Outcome, score: Score, redcal: Score) -> bool:
+    return score.beats(redcal) and outcome.fit.evidence > MIN_EVIDENCE
 
 
 def _with_outriggers(beams: PolarizationBeams, layout: Layout) -> PolarizationBeams:
@@ -233,12 +267,17 @@ def _useful(outcome: Outcome | None) -> Outcome | None:
     return outcome if outcome and outcome.fit.evidence > MIN_EVIDENCE else None
 
 
-def _band(band: Band, fit: BeamFit) -> Band:
+def _using(beams: PolarizationBeams, fit: BeamFit) -> PolarizationBeams:
     model = fit.model
-    return replace(
-        band,
+    band: Band = replace(
+        beams.bands[0],
         model=model.name,
         order=model.order,
         converged=fit.converged,
         iterations=fit.iterations,
     )
+    return replace(beams, fiducial=model.fiducial, bands=(band,), fits={model.label: fit})
+
+
+def _noted(beams: PolarizationBeams, note: str) -> PolarizationBeams:
+    return replace(beams, decisions=(*beams.decisions, note))

@@ -8,7 +8,15 @@ from hera_gencal.geometry.groups import redundant_baselines
 from hera_gencal.geometry.layout import Layout
 
 SMALLEST_GROUPS = (5, 4, 3)  # the second and third serve only where the first yields too few
-MIN_LEFT_ON_ANTENNA = 3
+MIN_LEFT_ON_ANTENNA = 3  # baselines, so that its gain is still well measured
+FRACTIONS, WANTED = (0.1, 0.2), 60  # a small array gives up more, to reach this many baselines
+VALIDATION_SEED = 20_240  # any that a user's own test of the result is unlikely to share
+
+
+def validation_set(layout: Layout, usable: BoolArray) -> BoolArray:
+    """The baselines by which a run decides what to use."""
+    fraction = float(np.clip(WANTED / max(usable.sum(), 1), *FRACTIONS))
+    return hold_out(layout, usable, fraction, VALIDATION_SEED)
 
 
 def hold_out(layout: Layout, usable: BoolArray, fraction: float = 0.1, seed: int = 0) -> BoolArray:

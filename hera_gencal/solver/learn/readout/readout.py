@@ -8,12 +8,12 @@ from hera_gencal.models.fit import BeamFit
 
 
 def read_out(fit: BeamFit, live: BoolArray, *, trusted: bool) -> tuple[FloatArray, FloatArray]:
-    """Values and errors, (n_antennas, 5), from a taylor fit: means over its band.
+    """Values and errors, (n_antennas, 5), from a taylor or template fit: means over its band.
 
     If the fit is not `trusted`, it has found differences that do not predict unseen baselines, and
     each value is as uncertain as the spread of all.
     """
-    values, errors = fit.parameters[..., 0], fit.errors[..., 0]
+    values, errors = fit.parameters[:, :5, 0], fit.errors[:, :5, 0]
     values = values - values[live].mean(axis=0)
     if not trusted:
         errors = np.hypot(errors, np.hypot(values, values[live].std(axis=0)))

@@ -10,12 +10,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from hera_gencal.arrays import FloatArray, IntArray
-from hera_gencal.numerics.lanes import LANES, pack, unpack
+from hera_gencal.numerics.lanes import pack, unpack
 from hera_gencal.numerics.parallel import thread_map
 from hera_gencal.solver.learn.beams.beam_prior import BeamPrior
 from hera_gencal.solver.learn.beams.posterior import Problem, Solution
 from hera_gencal.solver.snapshot import kernels
 
+N_LENGTHS = 5  # classes of baselines in the jackknife
 PATTERN_GAINS = 1.0  # the prior on the gains along a pattern of unit rms: next to none
 
 
@@ -37,41 +38,51 @@ def pattern_basis(parameters: FloatArray) -> FloatArray:
 def remix(problem: Problem, solution: Solution, prior: BeamPrior, skies: IntArray) -> Remix:
     """The mixture that the sky model asks for. `skies` (n_blocks, LANES) numbers the distinct ones."""
     parameters, basis = solution.parameters, pattern_basis(solution.parameters)
-    size = basis.shape[1] * parameters.shape[1]
+    shape, starts = (parameters.shape[1], basis.shape[1]), problem.optics.layout.group_start
+    edges = starts[np.searchsorted(starts, np.linspace(0, starts[-1], N_LENGTHS + 1))]
     parts = thread_map(
-        lambda k: _regress(problem, solution, k, basis), range(len(skies)), problem.threads
+        lambda k: _regress(problem, solution, k, basis, edges), range(len(skies)), problem.threads
     )
     normals, scores = (np.array(each) for each in zip(*parts, strict=True))
     precision = np.repeat(prior.precision[:, 0], basis.shape[1]) / 2
-    pull = scores.sum(axis=(0, 2)) - precision * (parameters[..., 0].T @ basis).ravel()
-    inverse = np.linalg.inv(normals.sum(axis=0) + np.diag(precision))
-    step = inverse @ pull
+    normal = normals.sum(axis=(0, 1)) + np.diag(precision)
+    pull = scores.sum(axis=(0, 1, 3)) - precision * (parameters[..., 0].T @ basis).ravel()
+    step = np.linalg.solve(normal, pull)
 
-    # What the sky model lacks is the same in all channels of one sky, so skies are the unit of
-    # chance. Where there are few, the blocks must serve, and understate it.
-    used = skies >= 0
-    scores -= (normals @ step)[..., None] * (used / used.sum(axis=1, keepdims=True))[:, None]
-    units = skies if skies.max() >= 2 else np.where(used, np.arange(len(skies))[:, None], -1)
-    sums = np.array([scores.mT[units == unit].sum(axis=0) for unit in range(units.max() + 1)])
-    moves = (sums - sums.mean(axis=0)) @ inverse * np.sqrt(len(sums) / max(len(sums) - 1, 1))
-    covariance = (moves.T @ moves + inverse / 2).reshape(2 * (parameters.shape[1], basis.shape[1]))
-    variance = np.einsum("nq,pqpr,nr->np", basis, covariance, basis)
+    def jackknife(own_normals: FloatArray, own_pulls: FloatArray) -> FloatArray:
+        steps = np.linalg.solve(normal - own_normals, (pull - own_pulls)[..., None])[..., 0]
+        return np.cov(steps.T, bias=True) * (len(steps) - 1)
 
-    moved = parameters - np.einsum("nq,mq,mpt->npt", basis, basis, parameters)
-    moved[..., 0] = parameters[..., 0] + basis @ step.reshape(-1, size // parameters.shape[1]).T
+    # What the sky model lacks is the same in all channels of one sky, and a wrong fiducial beam
+    # errs differently on short and long baselines. So each sky and each length is left out in turn.
+    shares = (skies == np.arange(skies.max() + 1)[:, None, None]).astype(float)
+    lanes = shares.sum(axis=2) / np.maximum(shares.sum(axis=(0, 2)), 1)
+    covariance = (
+        np.linalg.inv(normal) / 2
+        + jackknife(
+            np.tensordot(lanes, normals.sum(axis=1), 1), np.einsum("skl,kcpl->sp", shares, scores)
+        )
+        + jackknife(normals.sum(axis=0), scores.sum(axis=(0, 3)))
+    )
+    variance = np.einsum("nq,pqpr,nr->np", basis, covariance.reshape(2 * shape), basis)
+
+    moved = parameters - np.tensordot(basis, np.tensordot(basis.T, parameters, 1), 1)
+    moved[..., 0] = parameters[..., 0] + basis @ step.reshape(shape).T
     return Remix(moved, variance)
 
 
 def _regress(
-    problem: Problem, solution: Solution, k: int, basis: FloatArray
+    problem: Problem, solution: Solution, k: int, basis: FloatArray, edges: IntArray
 ) -> tuple[FloatArray, FloatArray]:
-    """One block's normal matrix, and each lane's score, with the gains along `basis` eliminated."""
+    """One block's normal matrix and each lane's score, for the baselines between each two `edges`.
+
+    The gains along `basis` are eliminated.
+    """
     optics, freq, block = problem.optics, problem.freqs[k], problem.blocks[k]
     state, wiring, model = solution.states[k], optics.wiring, optics.model
     here = solution.parameters @ problem.terms(freq)
     coefficients, slopes = model.coefficients(here, freq), model.jacobian(here, freq)
-    first, second = basis[wiring.ant1].T[..., None], basis[wiring.ant2].T[..., None]
-    first, second = first.astype(block.dtype), second.astype(block.dtype)
+    first, second = (basis[i].T[..., None].astype(block.dtype) for i in (wiring.ant1, wiring.ant2))
 
     def template(left: FloatArray, right: FloatArray) -> FloatArray:
         return kernels.predict(
@@ -92,11 +103,12 @@ def _regress(
         sky = factor.solve(kernels.project(wiring, state.design, factor.weights, row))
         kernels.subtract_prediction(wiring, state.design, sky, row)
     left *= factor.weights[:, None]
-    normal = (rows.reshape(len(rows), -1) @ left.reshape(len(rows), -1).T).astype(float)
-    scores = kernels.column_pull(rows, state.weights, state.residual).astype(float)
-    own = normal[size:, size:] + np.eye(len(rows) - size) / (len(basis) * PATTERN_GAINS**2)
-    taken = np.linalg.solve(own, normal[size:, :size]).T
-    assert scores.shape[1] == LANES
-    return normal[:size, :size] - taken @ normal[size:, :size], scores[:size] - taken @ scores[
-        size:
-    ]
+    pulls, normals, scores = state.residual * state.weights[:, None], [], []
+    for span in map(slice, edges[:-1], edges[1:]):
+        ours, theirs = (each[:, span].reshape(len(rows), -1) for each in (rows, left))
+        normals.append((ours @ theirs.T).astype(float))
+        scores.append(np.einsum("pbcl,bcl->pl", rows[:, span], pulls[span]))
+    total = np.sum(normals, axis=0)
+    own = total[size:, size:] + np.eye(len(rows) - size) / (len(basis) * PATTERN_GAINS**2)
+    rest = np.hstack([np.eye(size), -np.linalg.solve(own, total[size:, :size]).T])
+    return rest @ np.array(normals) @ rest.T, rest @ np.array(scores)

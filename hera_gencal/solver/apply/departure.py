@@ -1,0 +1,51 @@
+"""Keep only the smooth part of what the beams change in redcal's solution.
+
+Unlike dishes bias redcal at low delay, so nothing is lost by this. At high delay the outputs are
+then redcal's own, whatever blocks, bands or failed snapshots lay behind the change.
+"""
+
+import numpy as np
+
+from hera_gencal.arrays import BoolArray, ComplexArray, FloatArray
+from hera_gencal.numerics.iterative import ratio
+from hera_gencal.numerics.lowpass import low_pass
+
+TAIL = 9.0  # times the usual squared distance from the smooth curve, at which a weight is a quarter
+REWEIGHTINGS = 3
+LEAST_DISTANCE = 1e-3  # in log gain; a closer snapshot is no outlier, however close the others are
+
+
+def snapshot_weights(logs: ComplexArray, known: BoolArray, freqs: FloatArray) -> FloatArray:
+    """Heavy-tailed weights, (n_times, n_freqs), for the changes of log gain `logs`.
+
+    A snapshot that interference has bent lies far from its neighbours, and counts for little.
+    """
+    count, sizes = known.sum(axis=0), np.zeros(logs.shape[1:])
+    weights, smooth = (count > 0).astype(float), np.zeros_like(logs)
+    for step in range(REWEIGHTINGS):
+        if step:
+            smooth = low_pass(logs, _combined(weights, known), freqs)
+        sizes = ratio((np.abs(np.where(known, logs - smooth, 0)) ** 2).sum(axis=0), count)
+        usual = np.ma.median(np.ma.array(sizes, mask=count == 0), axis=1, keepdims=True).filled(0)
+        weights = (count > 0) / (1 + (sizes / (TAIL * usual + LEAST_DISTANCE**2)) ** 2) ** 2
+    return weights
+
+
+def smooth_part(
+    values: ComplexArray, known: BoolArray, weights: FloatArray, freqs: FloatArray
+) -> ComplexArray:
+    """`low_pass` of `values` (n, n_times, n_freqs) where `known`, with each snapshot's `weights`."""
+    return low_pass(values, _combined(weights, known), freqs)
+
+
+def log_ratio(top: ComplexArray, bottom: ComplexArray) -> ComplexArray:
+    """log(top / bottom), by real functions, which NumPy vectorises."""
+    ratios = top / bottom
+    return np.log(np.abs(ratios)) + 1j * np.angle(ratios)
+
+
+def _combined(weights: FloatArray, known: BoolArray) -> FloatArray:
+    """Rows nearly always share their gaps, and then one row of weights serves them all."""
+    common = known.any(axis=0)
+    alike = (known == common).all(axis=(1, 2)) | ~known.any(axis=(1, 2))
+    return (weights * common)[None] if alike.all() else weights * known

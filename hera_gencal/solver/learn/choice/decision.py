@@ -1,0 +1,158 @@
+"""Learn the instrument, and decide once for the whole run and band which of its parts to use.
+
+A part is used only if it predicts hidden baselines better than the instrument without it.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+
+from hera_gencal.beams import PolarizationBeams
+from hera_gencal.errors import GencalError
+from hera_gencal.geometry.core import core_of
+from hera_gencal.models.coupling import Coupling
+from hera_gencal.models.fiducial import Fiducial
+from hera_gencal.models.patterns import free_patterns
+from hera_gencal.models.sky.known import KnownSky
+from hera_gencal.solver.learn.choice.cost import INTERPRETER, FitOptions
+from hera_gencal.solver.learn.choice.scoring import Score
+from hera_gencal.solver.learn.choice.selection import SkyHints, fit_beams
+from hera_gencal.solver.learn.choice.validation import validation_set
+from hera_gencal.solver.learn.coupling.fit import CouplingFit
+from hera_gencal.solver.learn.drawn import Drawn, Supply
+from hera_gencal.solver.learn.sampling import plan_samples, plan_spectra
+from hera_gencal.solver.snapshot.decoupling import decouple
+
+COUPLING_SAMPLES = 1_500_000  # visibilities at an effort of 1, and at least `COUPLING_SNAPSHOTS`
+COUPLING_SNAPSHOTS = 600
+BYTES_PER_SAMPLE = 190  # that the coupling fit holds at its peak
+FEWEST_ANTENNAS = 15  # with fewer, the reflection factors outnumber what the groups can tell
+# The coupling is told from the dishes' errors by its delays, 50 ns or more. That takes a band this
+# wide, and about twice as many channels as x has modes.
+NARROWEST_BAND, FEWEST_CHANNELS = 10e6, 16
+FIRST_STEPS, LATER_STEPS = 3, 4
+SETTLED = 1e-3  # the squared change of x in a step, far below its error
+# Shares of the held-out misfit that the coupling removes. Unlike dishes alone have passed for a
+# coupling that removes up to a tenth, and up to 2% once their patterns were known.
+CLEAR_GAIN, MIN_GAIN = 0.25, 0.04
+
+
+@dataclass(frozen=True, eq=False)
+class Knowledge:
+    """What is known beforehand: the `fiducial` beam, and ways to get a sky and other beams."""
+
+    fiducial: Fiducial
+    other_fiducials: Callable[[], Sequence[Fiducial]]
+    sky: Callable[[], KnownSky] | None
+    sky_is_given: bool
+
+
+def learn_instrument(
+    supply: Supply, known: Knowledge, options: FitOptions, progress: Callable[[str], None]
+) -> PolarizationBeams:
+    """The beams and the coupling. Each biases the other, so the clearer one is fitted first."""
+    layout, freqs = supply.layout, supply.freqs
+
+    @cache
+    def sample() -> Drawn:
+        progress("sampling for the beams")
+        return supply.draw(
+            plan_samples(layout, supply.n_times, supply.usable, freqs, options.effort)
+        )
+
+    def beams_under(coupling: Coupling | None) -> PolarizationBeams:
+        if options.model == "redcal":
+            return PolarizationBeams.plain(layout, known.fiducial, freqs)
+        drawn = sample()
+        if coupling is not None:
+            drawn = replace(drawn, data=replace(drawn.data, vis=drawn.data.vis.copy()))
+            decouple(drawn.data, layout, coupling)
+        hints = known.sky and SkyHints(
+            known.sky_is_given,
+            known.sky,
+            known.other_fiducials,
+            lambda: drawn.curves(layout, freqs, options.threads),
+        )
+        arguments = layout, known.fiducial, freqs, options, progress, hints
+        return _for_single_integrations(fit_beams(drawn.data, drawn.start, *arguments), drawn.depth)
+
+    fit = _begin_coupling(supply, options, progress)
+    if isinstance(fit, str):
+        if options.coupling == "on":
+            raise GencalError(f"--coupling on cannot be met, as {fit}")
+        return _with_coupling(beams_under(None), None, f"off, as {fit}")
+
+    for _ in range(FIRST_STEPS):
+        fit.step()
+    clear = options.coupling == "on" or _gain(fit) > CLEAR_GAIN
+    print("gain", _gain(fit))
+    beams = beams_under(fit.coupling if clear else None)
+    for each in beams.fits.values():
+        centre = float(freqs.mean())
+        coefficients = each.model.coefficients(each.at(centre), centre)
+        fit.patterns = free_patterns(each.model, coefficients, centre)
+    progress("coupling")
+    for _ in range(LATER_STEPS):
+        if fit.step() < SETTLED or not (clear or _gain(fit) > MIN_GAIN / 2):
+            break
+    gain, coupling = _gain(fit), fit.coupling
+    found = f"{coupling.strength:.2%} between neighbours removes {gain:.0%} of the held-out misfit"
+    if options.coupling == "on" or gain > MIN_GAIN:
+        return _with_coupling(beams if clear else beams_under(coupling), coupling, found)
+    return _with_coupling(beams_under(None) if clear else beams, None, f"off, as a fit of {found}")
+
+
+def _begin_coupling(
+    supply: Supply, options: FitOptions, progress: Callable[[str], None]
+) -> CouplingFit | str:
+    """A fit that is ready for its first step, or why there can be none."""
+    layout = supply.layout
+    if options.coupling == "off":
+        return "asked"
+    wanted = max(COUPLING_SAMPLES, COUPLING_SNAPSHOTS * layout.n_baselines) * options.effort
+    room = (options.max_memory - INTERPRETER) / BYTES_PER_SAMPLE
+    plan = plan_spectra(layout, supply.n_times, supply.usable, supply.freqs, min(wanted, room))
+    if (
+        np.ptp(supply.freqs[supply.usable]) < NARROWEST_BAND
+        or supply.usable.sum() < FEWEST_CHANNELS
+    ):
+        return f"it needs {FEWEST_CHANNELS} channels over {NARROWEST_BAND / 1e6:g} MHz"
+    if len(plan.channels) < FEWEST_CHANNELS:
+        return "--max_memory or --effort leaves room for too few channels"
+    progress("sampling for the coupling")
+    drawn = supply.draw(plan)
+    if not drawn.autos.any():
+        return "the data have no autocorrelations"
+    usable = drawn.data.weights.any(axis=(1, 2))
+    live = np.union1d(layout.ant1[usable], layout.ant2[usable])
+    if core_of(layout).antennas[live].sum() < FEWEST_ANTENNAS:
+        return f"it needs {FEWEST_ANTENNAS} live antennas"
+    progress("coupling")
+    hidden = validation_set(layout, usable)
+    return CouplingFit(drawn, layout, supply.freqs, hidden, options.threads)
+
+
+def _gain(fit: CouplingFit) -> float:
+    """The share of the held-out misfit that the coupling removes, or 0 if that may be chance."""
+    without, with_it, counts = fit.held_out()
+    ours, rival = Score(with_it, counts), Score(without, counts)
+    return 1 - ours.mean / rival.mean if ours.beats(rival) else 0.0
+
+
+def _with_coupling(
+    beams: PolarizationBeams, coupling: Coupling | None, note: str
+) -> PolarizationBeams:
+    return replace(beams, coupling=coupling, decisions=(*beams.decisions, f"coupling: {note}"))
+
+
+def _for_single_integrations(beams: PolarizationBeams, depth: float) -> PolarizationBeams:
+    """What a model leaves unexplained is a smaller part of the noise in data that are less deep."""
+    fits = {
+        label: replace(
+            fit, noise_scale=fit.noise_scale - (fit.noise_scale - 1).clip(0) * (1 - 1 / depth)
+        )
+        for label, fit in beams.fits.items()
+    }
+    return replace(beams, fits=fits)

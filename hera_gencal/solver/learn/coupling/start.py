@@ -1,0 +1,53 @@
+"""A first guess at the coupling, and the phase slope that it needs.
+
+Its largest term is an autocorrelation, (x + conj(x)) S, in every group's mean. That term is real,
+stays while the sky's fringes turn, and follows one law over all groups. The guess only starts the
+fit, which never looks at the groups' means again.
+"""
+
+from itertools import product
+
+import numpy as np
+
+from hera_gencal.arrays import SPEED_OF_LIGHT, ComplexArray, FloatArray
+from hera_gencal.geometry.core import core_of
+from hera_gencal.geometry.layout import Layout
+from hera_gencal.models.frame import GainCurves
+from hera_gencal.solver.learn.coupling.prior import law_features
+from hera_gencal.solver.learn.frame import lattice_places, with_true_slope
+
+RIDGE = 0.05  # of the strongest term's information: what the groups hardly measure stays small
+
+
+def first_guess(
+    shares: ComplexArray, curves: GainCurves, layout: Layout, freqs: FloatArray
+) -> tuple[GainCurves, ComplexArray]:
+    """`curves` with the true slope, and x over its path's phase and 1 / distance, (vector, channel).
+
+    `shares` (n_groups, n_freqs) is each group's mean over time, over `curves`, as a fraction of the
+    sky's part of the autocorrelations.
+    """
+    sizes = np.mean(np.abs(shares) ** 2, axis=0) + 1e-30
+    sloped = with_true_slope(curves, shares**2 / sizes, layout, freqs, power=2)
+    core, first = core_of(layout), layout.group_start[:-1]
+    vectors, features = core.layout.group_vectors, law_features(core.layout.group_vectors)
+    lengths = np.hypot(*vectors.T)
+    paths = np.exp(2j * np.pi * np.outer(lengths, freqs) / SPEED_OF_LIGHT)
+    design = features * (lengths.min() / lengths)[:, None]
+    normal = design.T @ design
+    inverse = np.linalg.solve(normal + RIDGE * normal.max() * np.eye(len(normal)), design.T)
+
+    def guess(trial: GainCurves) -> tuple[float, GainCurves, ComplexArray]:
+        turns = curves.at(freqs) / trial.at(freqs)
+        values = (shares * turns[layout.ant1[first]] * turns[layout.ant2[first]].conj())[
+            core.groups
+        ]
+        law = inverse @ (values / paths)
+        return float(np.sum(np.abs(design @ law) ** 2 / sizes)), trial, features @ law
+
+    # A square cannot tell a slope from one that flips the sign of every other antenna.
+    flips = [np.zeros(layout.n_antennas)]
+    if layout.lattice is not None:
+        steps = lattice_places(layout) @ np.linalg.inv(layout.lattice.basis)
+        flips = [np.pi * layout.lattice.subdivision * steps @ k for k in product((0, 1), repeat=2)]
+    return max((guess(sloped.moved(1j * f[:, None])) for f in flips), key=lambda g: g[0])[1:]

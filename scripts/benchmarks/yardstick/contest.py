@@ -1,0 +1,109 @@
+"""Calibrate one night by every method, as a user would, and score each against the truth."""
+
+import logging
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pyuvdata import UVCal, UVData
+
+from hera_gencal import read_beams
+from hera_gencal.arrays import ComplexArray
+from hera_gencal.cli.main import main
+from hera_gencal.io.guard import offline
+from hera_gencal.io.write.simulated import to_uvcal
+from scripts.benchmarks.yardstick import peers, scores
+from scripts.benchmarks.yardstick.night import Night
+
+
+@dataclass(frozen=True, eq=False)
+class Ours:
+    """The first feed's results of one run. `smoothed_vis` is from `apply` with `smoothed` gains."""
+
+    gains: ComplexArray
+    smoothed: ComplexArray
+    vis: ComplexArray
+    smoothed_vis: ComplexArray
+    flagged: float
+    beams: Any
+    seconds: float
+
+
+def write_gains(night: Night, gains: Sequence[ComplexArray], path: Path) -> Path:
+    """Each feed's gains as a calfits, flagged where the night is."""
+    cal = to_uvcal([feed.simulation for feed in night.feeds.values()])
+    cal.gain_array[:] = np.transpose(gains, (1, 3, 2, 0))
+    cal.flag_array[:, night.flags] = True
+    with offline():
+        cal.write_calfits(str(path), clobber=True)
+    return path
+
+
+def run_ours(night: Night, folder: Path, flags: Sequence[str]) -> Ours:
+    """`hera-gencal run` on the `night.uvh5` and `seed.calfits` in `folder`, then `apply`."""
+    data, common = str(folder / "night.uvh5"), ["--clobber", "--threads", "1"]
+    began = time.process_time()
+    if main(["run", data, "--cal", str(folder / "seed.calfits"), *common, *flags]):
+        raise SystemExit("hera-gencal run failed")
+    seconds = time.process_time() - began
+    with offline():
+        cal = UVCal.from_file(str(folder / "night.gen.calfits"))
+    gains = cal.gain_array.transpose(3, 0, 2, 1)
+    smoothed = [peers.smoothed(night, each) for each in gains]
+    beams = folder / "night.gen_beams.h5"
+    words = [
+        "--cal",
+        str(write_gains(night, smoothed, folder / "smooth.calfits")),
+        "--beams",
+        str(beams),
+    ]
+    level = logging.root.manager.disable
+    logging.disable(logging.INFO)
+    if main(["apply", data, *words, *common]):
+        raise SystemExit("hera-gencal apply failed")
+    logging.disable(level)
+    vis = (read_means(night, folder / f"night.{name}.uvh5") for name in ("gen_vis", "gen_applied"))
+    flagged = float(cal.flag_array[:, ~night.flags].mean())
+    return Ours(gains[0], smoothed[0], *vis, flagged, read_beams(beams).pols["ee"], seconds)  # type: ignore[call-arg]
+
+
+def read_means(night: Night, path: Path) -> ComplexArray:
+    """The first feed's group means in a file, on the layout's groups."""
+    with offline():
+        data = UVData.from_file(str(path), run_check=False)
+    layout = night.layout
+    means = np.zeros((layout.n_groups, len(night.times), len(night.freqs)), complex)
+    held = set(data.get_antpairs())
+    for group, i, j in zip(layout.group, *layout.antennas[[layout.ant1, layout.ant2]], strict=True):
+        if (i, j) in held or (j, i) in held:
+            means[group] = data.get_data(int(i), int(j), "ee")
+    return means
+
+
+def figures(night: Night, ours: Ours, redcal: ComplexArray) -> dict[str, float]:
+    """Our figures for the first feed, most of them over those of `redcal`'s gains."""
+    feed, smoothed = night.feeds["ee"], peers.smoothed(night, redcal)
+
+    def leak(means: ComplexArray) -> float:
+        return scores.leakage(night, feed, means)
+
+    plain, smooth, applied = (
+        leak(scores.calibrated_means(feed, gains)) for gains in (redcal, smoothed, ours.gains)
+    )
+    truth = night.array.errors[:, :2] - night.array.errors[:, :2].mean(axis=0)
+    misses, error = ours.beams.readout[:, :2] - truth, scores.gain_error(night, feed, ours.smoothed)
+    return {
+        "gen_vis leakage / redcal's": leak(ours.vis) / plain,
+        "calfits leakage / redcal's": applied / plain,
+        "smoothed redcal's leakage / apply's": smooth / leak(ours.smoothed_vis),
+        "gain error %": error,
+        "/ redcal's": error / scores.gain_error(night, feed, smoothed),
+        "pointing deg": float(np.sqrt(np.mean(misses**2))),
+        "within 2 bars %": 100 * float(np.mean(abs(misses) < 2 * ours.beams.readout_errors[:, :2])),
+        "flagged %": 100 * ours.flagged,
+        "coupling %": 100 * ours.beams.coupling.strength if ours.beams.coupling else 0.0,
+        "CPU s": ours.seconds,
+    }
