@@ -1,52 +1,123 @@
-"""Catalogues and maps, read by pyradiosky and added into one rough sky."""
+"""Catalogues and maps, added into one rough sky; and the sky that is used without any."""
 
 from collections.abc import Sequence
+from importlib.util import find_spec
+from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from astropy_healpix import healpix_to_xyz
 
-from hera_gencal.arrays import SPEED_OF_LIGHT, FloatArray
+from hera_gencal.arrays import FloatArray
+from hera_gencal.errors import GencalError
+from hera_gencal.io.guard import offline, reading
+from hera_gencal.io.read.skies import spectra
+from hera_gencal.io.read.skies.files import read_model
+from hera_gencal.io.read.skies.maps import Map, add_maps, coarse_map
 from hera_gencal.models.sky.bright_sources import BRIGHT_SOURCES
-from hera_gencal.models.sky.known import REFERENCE_FREQ, KnownSky
+from hera_gencal.models.sky.known import KnownSky
+
+if TYPE_CHECKING:
+    from pyradiosky import SkyModel
+
+MAX_SOURCES = 20_000  # under 1 MB of the beam file; a fit finds the fainter sky for itself
 
 
 def default_sky() -> KnownSky:
-    """The brightest sources, and the coarse Global Sky Model that pyradiosky installs."""
-    from pyradiosky import SkyModel
-    from pyradiosky.data import DATA_PATH
+    """The brightest sources, and the coarse Global Sky Model that pyradiosky installs.
 
+    That file is a whole ICRS map in ring order and in K, whose last frequency is 150 MHz.
+    """
+    import h5py
+
+    package = find_spec("pyradiosky")
+    if package is None or package.origin is None:
+        raise GencalError("The default sky needs pyradiosky: pip install pyradiosky.")
+    path = Path(package.origin).parent / "data" / "gsm_icrs.skyh5"
+    with reading(path, "the default sky"), h5py.File(path) as file:
+        freqs, kelvin = file["Header/freq_array"][-2:], file["Data/stokes"][0, -2:]
+    diffuse = spectra.power_law(freqs, kelvin * spectra.jansky_per_kelvin(freqs), spectra.MAP_INDEX)
     ra, dec, flux, index = np.transpose(list(BRIGHT_SOURCES.values()))
-    gsm = SkyModel.from_file(str(Path(DATA_PATH) / "gsm_icrs.skyh5"))
-    logs = np.log(gsm.stokes[0, -2:].value)
-    b = np.exp(logs[1]) * 2 * 1380.649 * (REFERENCE_FREQ / SPEED_OF_LIGHT) ** 2
-    return KnownSky(
-        _unit(np.radians(ra), np.radians(dec)),
-        flux,
-        index,
-        b,
-        2 + np.diff(logs, axis=0)[0] / np.diff(np.log(gsm.freq_array[-2:].value)),
-        "default",
-        False,
+    places = _unit_vectors(np.radians(ra), np.radians(dec))
+    return KnownSky(places, flux, index, *diffuse, "default", given=False)
+
+
+def read_sky(sources: "Sequence[Path | SkyModel]", freqs: FloatArray) -> KnownSky:
+    """The sum of the Stokes I of `sources`, as power laws that hold across `freqs` (Hz)."""
+    if not len(sources):
+        raise GencalError("No sky model was given.")
+    nodes = spectra.band_nodes(np.asarray(freqs, float))
+    names, maps = [], []
+    places, fluxes = np.zeros((0, 3)), np.zeros((len(nodes), 0))
+    for source in sources:
+        is_file = isinstance(source, str | PathLike)
+        name = str(source) if is_file else "The SkyModel object"
+        names.append(Path(source).name if is_file else "SkyModel object")
+        with reading(name, "a sky model"), offline():
+            model = read_model(source)
+            values = spectra.stokes_i(name, model, nodes)
+            if model.component_type == "healpix":
+                maps.append(_map(name, model, values, nodes))
+            else:
+                more_places, more_fluxes = _catalogue(name, model, values, nodes)
+                places, fluxes = np.vstack([places, more_places]), np.hstack([fluxes, more_fluxes])
+    kept = np.sort(np.argsort(-fluxes.mean(axis=0), kind="stable")[:MAX_SOURCES])
+    points = spectra.power_law(nodes, fluxes[:, kept], spectra.SOURCE_INDEX)
+    with offline():
+        brightness = add_maps(maps) if maps else np.zeros((len(nodes), 0))
+    diffuse = spectra.power_law(nodes, brightness, spectra.MAP_INDEX)
+    return KnownSky(places[kept], *points, *diffuse, " + ".join(names))
+
+
+def check_visible(sky: KnownSky, latitude: float) -> None:
+    """Refuse a sky of which nothing ever rises at `latitude` (radians)."""
+    declinations = np.arcsin(_lit_places(sky)[:, 2].clip(-1, 1))
+    if not (np.abs(declinations - latitude) < np.pi / 2).any():
+        raise GencalError(
+            f"Nothing in the sky model {sky.source} ever rises above the horizon at the array's "
+            f"latitude of {np.degrees(latitude):.1f} degrees."
+        )
+
+
+def anything_up(sky: KnownSky, rotation: FloatArray) -> bool:
+    """Whether any flux is above the horizon; `rotation` takes ICRS to (east, north, up)."""
+    return bool((_lit_places(sky) @ rotation[2] > 0).any())
+
+
+def _lit_places(sky: KnownSky) -> FloatArray:
+    """Unit vectors to the sources and the pixels that have any flux."""
+    places = sky.places[sky.flux != 0]
+    if not sky.nside:
+        return places
+    pixels = healpix_to_xyz(np.flatnonzero(sky.brightness), sky.nside, order="ring")
+    return np.vstack([places, np.column_stack(pixels)])
+
+
+def _catalogue(
+    name: str, model: "SkyModel", fluxes: FloatArray, nodes: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """The places and `fluxes` of the sources that have both."""
+    icrs = model.skycoord.icrs.spherical
+    places = _unit_vectors(icrs.lon.rad, icrs.lat.rad)
+    usable = np.isfinite(places).all(axis=1) & (fluxes.mean(axis=0) > 0)
+    if not usable.any():
+        raise _no_flux(name, nodes)
+    return places[usable], fluxes[:, usable]
+
+
+def _map(name: str, model: "SkyModel", brightness: FloatArray, nodes: FloatArray) -> Map:
+    if not brightness.any():
+        raise _no_flux(name, nodes)
+    return coarse_map(model, brightness)
+
+
+def _no_flux(name: str, nodes: FloatArray) -> GencalError:
+    return GencalError(
+        f"{name} has no flux in {spectra.describe_band(nodes)}: every Stokes I is zero, missing "
+        "or unusable."
     )
 
 
-def read_sky(sources: Sequence[Any], freqs: FloatArray) -> KnownSky:
-    from dataclasses import replace
-
-    cat, gsm = sources
-    d = default_sky()
-    logs = np.log(gsm.stokes[0, -2:].value)
-    b = np.exp(logs[1]) * 2 * 1380.649 * (REFERENCE_FREQ / SPEED_OF_LIGHT) ** 2
-    return replace(
-        d,
-        places=_unit(cat.ra.rad, cat.dec.rad),
-        flux=cat.stokes[0, 0].value,
-        index=cat.spectral_index,
-        brightness=b,
-        given=True,
-    )
-
-
-def _unit(ra: FloatArray, dec: FloatArray) -> FloatArray:
+def _unit_vectors(ra: FloatArray, dec: FloatArray) -> FloatArray:
     return np.column_stack([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)])

@@ -1,0 +1,1 @@
+"""The steps of `read.sky`: `files` (with `text` and `votable`), then `spectra`, then `maps`."""

@@ -1,0 +1,223 @@
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from astropy import units
+from astropy.coordinates import Galactic, SkyCoord
+from astropy.io import votable
+from astropy_healpix import HEALPix
+from numpy.testing import assert_allclose
+from pyradiosky import SkyModel
+from pyradiosky.data import DATA_PATH
+
+from hera_gencal.errors import GencalError
+from hera_gencal.io.guard import offline
+from hera_gencal.io.read.sky import MAX_SOURCES, anything_up, check_visible, default_sky, read_sky
+
+DATA = Path(DATA_PATH)
+BAND = np.linspace(160e6, 180e6, 9)
+HEADER = "source_id ra_icrs dec_icrs flux frequency spectral_index\n"
+
+
+def model(values, unit, freqs=None, **given):
+    values = np.atleast_2d(values)
+    stokes = np.zeros((4, *values.shape))
+    stokes[0] = values
+    if freqs is not None:
+        given = {"spectral_type": "full", "freq_array": np.array(freqs) * units.MHz} | given
+    with offline():
+        return SkyModel(
+            stokes=stokes * units.Unit(unit), run_check=False, **{"spectral_type": "flat"} | given
+        )
+
+
+def catalogue(values, freqs=None, dec=-30.0, frame="icrs", unit="Jy", **given):
+    n = np.shape(values)[-1]
+    places = SkyCoord(np.linspace(0, 90, n), np.full(n, dec), unit="deg", frame=frame)
+    return model(values, unit, freqs, name=np.arange(n).astype(str), skycoord=places, **given)
+
+
+def healpix(values, nside, freqs=None, unit="Jy/sr", **given):
+    given = {"hpx_inds": np.arange(np.shape(values)[-1]), "frame": "icrs"} | given
+    return model(values, unit, freqs, nside=nside, **given)
+
+
+def map_at(sky, freq):
+    return sky.brightness * (freq / 150e6) ** sky.map_index
+
+
+def test_the_default_map_is_the_one_that_pyradiosky_reads():
+    with offline():
+        gsm = SkyModel.from_file(str(DATA / "gsm_icrs.skyh5"))
+        gsm.kelvin_to_jansky()
+    assert (gsm.hpx_order, gsm.hpx_frame.name) == ("ring", "icrs")
+    sky = default_sky()
+    for k in (-2, -1):
+        found = map_at(sky, gsm.freq_array[k].to_value("Hz"))[gsm.hpx_inds]
+        assert_allclose(found, gsm.stokes[0, k].to_value("Jy/sr"), rtol=1e-6)
+    assert not sky.given
+    cygnus = SkyCoord("19h59m28.4s +40d44m02s").cartesian.xyz.value
+    assert_allclose(sky.places[sky.flux.argmax()], cygnus, atol=1e-4)
+
+
+def test_every_kind_of_spectrum_is_right_in_the_band():
+    freqs = np.array([200.0, 50, 150, 165, 175, 185])
+    broken = np.where(freqs < 150, 1, 3 * (freqs / 150) ** -1.2)[:, None]
+    edges = np.array([freqs - 2, freqs + 2]) * units.MHz
+    law = {"spectral_type": "spectral_index", "reference_frequency": [200, 200] * units.MHz}
+    parts = [
+        catalogue([2000.0], unit="mJy"),
+        catalogue([5.0, 5.0], spectral_index=np.array([-0.5, np.nan]), **law),
+        catalogue(broken, freqs),
+        catalogue(broken, freqs, spectral_type="subband", freq_edge_array=edges),
+        catalogue([[8.0], [4.0]], [50, 100]),
+        catalogue([[1.0]], [408]),
+    ]
+    for band in (BAND, BAND[:1]):
+        sky = read_sky(parts, band)
+        for f in band / 1e6:
+            steep = 3 * (f / 150) ** -1.2
+            laws = [5 * (f / 200) ** -0.5, 5 * (f / 200) ** -0.8]
+            expected = [2, *laws, steep, steep, 400 / f, (f / 408) ** -0.8]
+            assert_allclose(sky.flux_at(f * 1e6), expected, rtol=1e-6)
+
+
+def test_bad_entries_are_bridged_or_dropped_and_the_input_is_unchanged():
+    values = np.array([[2, 2, np.nan, -1], [np.nan, -3, np.nan, -1], [1, 1, np.nan, -1]])
+    given = catalogue(values, [100, 170, 200])
+    assert_allclose(read_sky([given], BAND).flux_at(170e6), [200 / 170] * 2)
+    np.testing.assert_array_equal(given.stokes[0].value, values)
+
+
+def test_a_galactic_catalogue_goes_to_icrs():
+    sky = read_sky([catalogue([1.0], dec=0.0, frame="galactic")], BAND)
+    assert_allclose(sky.places[0], SkyCoord("266.405d -28.936d").cartesian.xyz.value, atol=1e-4)
+
+
+def test_only_the_brightest_in_the_band_are_kept():
+    flux = np.random.default_rng(0).uniform(1, 2, (2, 30_000))
+    sky = read_sky([catalogue(flux, [100, 170])], np.array([170e6]))
+    assert_allclose(np.sort(sky.flux_at(170e6)), np.sort(flux[1])[-MAX_SOURCES:], rtol=1e-3)
+
+
+@pytest.mark.parametrize("form", ["tabledata", "binary2"])
+def test_gleam_under_any_name_is_as_pyradiosky_reads_it(tmp_path, form):
+    with offline():
+        gleam = SkyModel.from_gleam_catalog(str(DATA / "gleam_50srcs.vot"))
+        table = votable.parse(DATA / "gleam_50srcs.vot")
+        table.version = "1.3"
+        table.to_xml(str(tmp_path / "download"), tabledata_format=form)
+    sky, expected = read_sky([tmp_path / "download"], BAND), read_sky([gleam], BAND)
+    assert len(sky.flux) == 50
+    for name in ("places", "flux", "index"):
+        assert_allclose(getattr(sky, name), getattr(expected, name), rtol=1e-6)
+    measured = gleam.stokes[0, 11:13].value.mean(axis=0)  # at 166 and 174 MHz
+    assert np.median(sky.flux_at(170e6) / measured) == pytest.approx(1, abs=0.03)
+
+
+def test_a_votable_with_one_flux_is_flat_and_says_so(caplog):
+    sky = read_sky([DATA / "simple_test.vot"], BAND)
+    assert_allclose([*sky.flux, *sky.index], [1, 0], atol=1e-9)
+    assert "gives no frequency" in caplog.text
+
+
+def test_files_that_pyradiosky_writes_are_known_by_content(tmp_path):
+    given = catalogue([[4.0, 2.0], [2.0, 2.0]], [100, 200], frame="fk5")
+    with offline():
+        given.write_skyh5(str(tmp_path / "a.txt"))
+        given.write_text_catalog(str(tmp_path / "b.skyh5"))
+    sky = read_sky([tmp_path / "a.txt", tmp_path / "b.skyh5"], BAND)
+    assert_allclose(sky.flux_at(160e6), [2.5, 2, 2.5, 2])
+    assert (sky.source, sky.given, sky.nside) == ("a.txt + b.skyh5", True, 0)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "\ufeff# Mine\r\n\r\n" + HEADER + "a#1 90 0 2 3e8 -1\r\nb 0 0 nan 3e8 -1\r\n",
+        HEADER.replace(" ", ",") + '"3C 1, east",90,0,2,3e8,-1\n,,,,,\n',
+        HEADER.replace(" ", "\t").replace("flux", "Flux [Jy]") + "3C 1\t90\t0\t2\t3e8\t-1",
+    ],
+)
+def test_text_as_people_save_it(tmp_path, text):
+    (tmp_path / "a.csv").write_text(text)
+    sky = read_sky([tmp_path / "a.csv"], BAND)
+    assert_allclose([*sky.places[0], *sky.flux, *sky.index], [0, 1, 0, 4, -1], atol=1e-9)
+
+
+def test_a_partial_nested_map_in_kelvin_keeps_its_negative_pixels():
+    values = np.array([[400.0, -400, 1, np.nan, -1.6375e30], [100, -100, -1, np.nan, -1.6375e30]])
+    pixels = np.array([7, 30, 100, 101, 102])
+    given = healpix(values, 4, [100, 200], "K", hpx_inds=pixels, hpx_order="nested")
+    sky = read_sky([given], BAND)
+    ring = HEALPix(4).nested_to_ring(pixels)
+    per_kelvin = units.K.to("Jy/sr", 1, units.brightness_temperature(200 * units.MHz))
+    assert_allclose(map_at(sky, 170e6)[ring[:2]], np.array([100, -100]) * per_kelvin)
+    assert set(np.flatnonzero(sky.brightness)) == set(ring[:3])
+
+
+def test_maps_of_any_resolution_and_frame_add_with_their_flux():
+    fine = healpix([128.0**2], 128, hpx_inds=np.array([100_000]))
+    level = healpix(np.full(48, 1e-3), 2, frame=Galactic())
+    sky = read_sky([fine, level], BAND)
+    assert sky.nside == 64
+    assert sky.brightness.mean() == pytest.approx(1 / 12 + 1e-3)
+    peak = HEALPix(64).lonlat_to_healpix(*HEALPix(128).healpix_to_lonlat(100_000))
+    assert_allclose(np.delete(sky.brightness, peak), 1e-3, rtol=0.01)
+
+
+def test_a_galactic_map_is_turned():
+    grid = HEALPix(16, frame=Galactic())
+    towards_centre = grid.healpix_to_skycoord(np.arange(grid.npix)).cartesian.x.value
+    sky = read_sky([healpix(towards_centre, 16, frame=Galactic())], BAND)
+    places = np.column_stack(grid.healpix_to_xyz(np.arange(grid.npix)))
+    centre = SkyCoord("266.405d -28.936d").cartesian.xyz.value
+    assert_allclose(sky.brightness, places @ centre, atol=0.02)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("", "is empty"),
+        ("Dear colleague,", "not a sky model"),
+        (HEADER, "no sources"),
+        (HEADER + "a 1 2 3 1e8", "line 2, has 5 values for 6"),
+        (HEADER + "a 1 2 3,5 1e8 0", "line 2: flux is '3,5'"),
+        (HEADER + "a 1 95 3 1e8 0", "not a position"),
+        (HEADER + "a 1 2 3 150 -1", "must be in Hz"),
+        (HEADER + "a 1 2 0 1e8 0\nb 1 2 -1 1e8 0", "no flux in the band of 160 to 180 MHz"),
+        (HEADER.replace("flux", "flux [mJy]") + "a 1 2 3 1e8 0", "must be in Jy"),
+        (HEADER.replace("flux", "flux_mJy") + "a 1 2 3 1e8 0", "must be in Jy"),
+        (HEADER.replace("ra_icrs", "ra_icrs [h]") + "a 1 2 3 1e8 0", "must be in deg"),
+        ("source_id dec_icrs ra_icrs flux\na 1 2 3", "in that order"),
+        ("source_id ra_icrs dec_icrs flux_1GHz flux_2GHz\na 1 2 3 4", "covers 1000 to 2000 MHz"),
+        ("SIMPLE  = T", "FITS"),
+        ("<?xml version='1.0'?><a/>", "not a VOTable"),
+        ("<VOTABLE><FIELD name='x'/><TD/></VOTABLE>", "no columns RAJ2000"),
+    ],
+)
+def test_a_bad_file_is_named_with_its_cause(tmp_path, text, cause):
+    (tmp_path / "mine.txt").write_text(text)
+    with pytest.raises(GencalError, match=f"mine.txt.*{cause}"):
+        read_sky([tmp_path / "mine.txt"], BAND)
+
+
+@pytest.mark.parametrize("name", ["gsm_icrs.skyh5", "gleam_50srcs.vot"])
+def test_a_truncated_file_is_refused(tmp_path, name):
+    path = Path(shutil.copy(DATA / name, tmp_path))
+    path.write_bytes(path.read_bytes()[:-5000])
+    with pytest.raises(GencalError, match=f"{name} cannot be read as a sky model"):
+        read_sky([path], BAND)
+
+
+@pytest.mark.parametrize(
+    "north", [catalogue([1.0], dec=80.0), healpix([1.0], 4)], ids=["source", "pixel"]
+)
+def test_what_is_above_the_horizon(north):
+    sky = read_sky([north], BAND)
+    check_visible(sky, np.radians(-5))
+    with pytest.raises(GencalError, match=r"ever rises .* -30\.7 degrees"):
+        check_visible(sky, np.radians(-30.7))
+    assert anything_up(sky, np.eye(3)) is True
+    assert anything_up(sky, np.diag([1.0, -1, -1])) is False
