@@ -83,11 +83,13 @@ def test_every_kind_of_spectrum_is_right_in_the_band():
             assert_allclose(sky.flux_at(f * 1e6), expected, rtol=1e-6)
 
 
-def test_bad_entries_are_bridged_or_dropped_and_the_input_is_unchanged():
+def test_bad_entries_are_bridged_or_dropped_and_the_input_is_unchanged(caplog):
+    caplog.set_level("INFO", "hera_gencal")
     values = np.array([[2, 2, np.nan, -1], [np.nan, -3, np.nan, -1], [1, 1, np.nan, -1]])
     given = catalogue(values, [100, 170, 200])
     assert_allclose(read_sky([given], BAND).flux_at(170e6), [200 / 170] * 2)
     np.testing.assert_array_equal(given.stokes[0].value, values)
+    assert "left out 2 of 4 sources" in caplog.text
 
 
 def test_a_galactic_catalogue_goes_to_icrs():

@@ -1,5 +1,6 @@
 """Catalogues and maps, added into one rough sky; and the sky that is used without any."""
 
+import logging
 from collections.abc import Sequence
 from importlib.util import find_spec
 from os import PathLike
@@ -20,6 +21,8 @@ from hera_gencal.models.sky.known import KnownSky
 
 if TYPE_CHECKING:
     from pyradiosky import SkyModel
+
+logger = logging.getLogger(__name__)
 
 MAX_SOURCES = 20_000  # under 1 MB of the beam file; a fit finds the fainter sky for itself
 
@@ -103,6 +106,9 @@ def _catalogue(
     usable = np.isfinite(places).all(axis=1) & (fluxes.mean(axis=0) > 0)
     if not usable.any():
         raise _no_flux(name, nodes)
+    if not usable.all():
+        message = "%s: left out %d of %d sources, which have no position or no flux in the band."
+        logger.info(message, name, (~usable).sum(), len(usable))
     return places[usable], fluxes[:, usable]
 
 
