@@ -44,6 +44,7 @@ FLAGS: dict[str, dict[str, tuple[Any, Callable[[Any], Any], str]]] = {
         "delay_ns": (0.0, number(0, 1e4), "rms cable delay"),
         "drift": (0.0, number(0, 0.5), "rms change of the log gain per hour"),
         "reflection": (0.0, number(0, 0.9), "amplitude of one echo in each cable"),
+        "coupling": (0.0, number(0, 0.1), "rms mutual coupling between neighbours; try 0.01"),
         "sources": (800, whole(1, 100_000), "point sources on the whole sphere"),
     },
     "paper": {
@@ -122,6 +123,8 @@ def _values(args: argparse.Namespace) -> dict[str, Any]:
         if args.order is not None:
             raise GencalError("--sky sources has no --order: its apertures are continuous")
         values["order"] = None
+    if not values.get("coupling"):
+        values["coupling"] = None  # so that only a file that has coupling names it in its history
     if values["hours"] and values["hours"] * 3600 < 0.1 * (values["times"] - 1):
         raise GencalError("--times and --hours put the integrations less than 0.1 s apart")
     return values
@@ -173,5 +176,5 @@ def _simulator(layout: "Layout", values: dict[str, Any], dtype: str) -> Callable
         gains=GainErrors(**pick("delay_ns", "drift", "reflection")),
         n_sources=values["sources"],
         dtype=dtype,
-        **pick("snr", "seed"),
+        **pick("snr", "seed", "coupling"),
     )

@@ -1,6 +1,6 @@
 """A fast physical simulator: imperfect Airy dishes under a drifting sky of point sources."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -9,7 +9,9 @@ from scipy.linalg.blas import get_blas_funcs
 from scipy.special import j1
 
 from hera_gencal.arrays import SPEED_OF_LIGHT, ComplexArray, FloatArray
+from hera_gencal.errors import GencalError
 from hera_gencal.geometry.layout import Layout
+from hera_gencal.simulate.coupling import couple_baselines, draw_reflections
 from hera_gencal.simulate.gains import GainErrors, draw_gains
 from hera_gencal.simulate.observation import (
     REFERENCE_FREQ,
@@ -27,6 +29,9 @@ HERA_LONGITUDE = np.radians(21.4283)
 FAINTEST, BRIGHTEST = 1.0, 100.0
 SPECTRAL_INDEX = -0.8
 AIRY_STEPS_PER_UNIT = 512
+AUTO_TO_CROSS = 100.0  # about the ratio of HERA's autocorrelations to its cross-correlations
+RECEIVER_SHARE = 0.3  # of an autocorrelation, roughly as for HERA at 150 MHz
+AIRY_FOURTH_POWER = 0.585  # the integral of B^4 over the sky, in (wavelength / diameter)^2
 
 
 @dataclass(frozen=True)
@@ -53,6 +58,7 @@ def simulate_dishes(
     errors: DishErrors = TYPICAL_DISHES,
     gains: GainErrors = TYPICAL_GAINS,
     n_sources: int = 800,
+    coupling: float = 0.0,
     seed: int = 0,
     pol: int = 0,
     dtype: DTypeLike = np.complex64,
@@ -61,7 +67,12 @@ def simulate_dishes(
 
     Fluxes are uniform in the logarithm from 1 to 100. Polarizations (`pol` 0 or 1) share the sky
     and the position errors, and have their own pointing, widths, gains and noise.
+
+    With `coupling`, the rms of X between neighbours, V = G [(I + X) S (I + X)^H + R] G^H. The
+    diagonal of S then has a uniform background besides the sources, and R is `receiver_power`.
     """
+    if not 0 <= coupling < 1:
+        raise GencalError(f"the coupling must be at least 0 and below 1, not {coupling}")
     times, freqs = np.asarray(times, float), np.asarray(freqs, float)
     dishes = draw_dishes(layout.n_antennas, errors, seed, pol)
     rng = generator(seed, Stream.SKY)
@@ -69,14 +80,35 @@ def simulate_dishes(
     flux = np.exp(rng.uniform(np.log(FAINTEST), np.log(BRIGHTEST), n_sources))
     spectrum = (freqs / REFERENCE_FREQ) ** SPECTRAL_INDEX
     vis = np.empty((layout.n_baselines, len(times), len(freqs)), dtype)
+    autos = np.zeros((layout.n_antennas, *vis.shape[1:]))
     for t, time in enumerate(times):
         directions = source_directions(ra, dec, time)
         up = directions[:, 2] > 0
         fluxes = np.outer(flux[up], spectrum)
         vis[:, t] = dish_visibilities(layout, dishes, directions[up], fluxes, freqs, dtype)
+        if coupling:
+            autos[:, t] = dish_powers(dishes, directions[up], fluxes, freqs)
+    if coupling:
+        receiver = receiver_power(freqs, n_sources, errors.diameter)
+        # Apertures that do not overlap see a uniform sky in their autocorrelations alone, each in
+        # proportion to the solid angle of its beam.
+        autos += receiver * (1 / RECEIVER_SHARE - 1) * (1 + dishes.width[:, None, None]) ** 2
+        couple_baselines(layout, vis, autos, freqs, coupling, seed, pol)
+        autos += receiver
     true_gains = draw_gains(layout.n_antennas, times, freqs, gains, seed, pol)
     truth = Truth(true_gains, dishes, apply_gains(layout, true_gains, vis))
+    if coupling:
+        reflections = draw_reflections(layout.n_antennas, seed, pol)
+        truth = replace(truth, autos=autos * np.abs(true_gains) ** 2, reflections=reflections)
     return observe(layout, times, freqs, truth, snr=snr, seed=seed, pol=pol)
+
+
+def receiver_power(freqs: FloatArray, n_sources: int = 800, diameter: float = 14.0) -> FloatArray:
+    """R, the same for all antennas and times, scaled to the sources' expected rms visibility."""
+    mean_square = (BRIGHTEST**2 - FAINTEST**2) / (2 * np.log(BRIGHTEST / FAINTEST))
+    in_beam = n_sources * AIRY_FOURTH_POWER * (SPEED_OF_LIGHT / freqs / diameter) ** 2 / (4 * np.pi)
+    cross = np.sqrt(in_beam * mean_square) * (freqs / REFERENCE_FREQ) ** SPECTRAL_INDEX
+    return RECEIVER_SHARE * AUTO_TO_CROSS * cross
 
 
 def draw_dishes(n_antennas: int, errors: DishErrors, seed: int, pol: int = 0) -> Dishes:
@@ -117,9 +149,7 @@ def dish_visibilities(
     light_times = (layout.positions @ directions.T + dishes.offsets @ directions[:, :2].T) / (
         SPEED_OF_LIGHT
     )
-    off_axis = directions[None, :, :2] - np.sin(np.radians(dishes.pointing))[:, None]
-    diameters = dishes.diameter / (1 + dishes.width[:, None])
-    reach = (np.pi * diameters * np.linalg.norm(off_axis, axis=-1) / SPEED_OF_LIGHT).astype(real)
+    reach = _reach(dishes, directions).astype(real)
     voltages = np.empty(reach.shape, dtype)
     herk = get_blas_funcs("herk", (voltages,))
     # herk fills one triangle, whose flattened transpose holds V_ij for i > j.
@@ -133,6 +163,21 @@ def dish_visibilities(
         vis[f] = herk(1.0, voltages.T, trans=2).T.take(where)
     vis.imag *= np.where(layout.ant1 > layout.ant2, 1, -1).astype(real)
     return vis.T
+
+
+def dish_powers(
+    dishes: Dishes, directions: FloatArray, fluxes: FloatArray, freqs: FloatArray
+) -> FloatArray:
+    """The autocorrelations that go with `dish_visibilities`, (n_antennas, n_freqs)."""
+    reach = _reach(dishes, directions)
+    return np.column_stack([airy(reach * f) ** 2 @ fluxes[:, k] for k, f in enumerate(freqs)])
+
+
+def _reach(dishes: Dishes, directions: FloatArray) -> FloatArray:
+    """The argument of each dish's Airy pattern per Hz, (n_antennas, n_sources)."""
+    off_axis = directions[None, :, :2] - np.sin(np.radians(dishes.pointing))[:, None]
+    diameters = dishes.diameter / (1 + dishes.width[:, None])
+    return np.pi * diameters * np.linalg.norm(off_axis, axis=-1) / SPEED_OF_LIGHT
 
 
 def airy(x: FloatArray) -> FloatArray:

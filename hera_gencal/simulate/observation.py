@@ -67,12 +67,16 @@ class Truth:
     """What a solver should find.
 
     `gains` is (n_antennas, n_times, n_freqs). `vis` is the data without noise, gains included.
+    With mutual coupling, `autos` are the physical autocorrelations, in the shape of the gains, and
+    `reflections` (n_antennas,) say how strongly each antenna re-radiates.
     """
 
     gains: ComplexArray
     dishes: Dishes
     vis: ComplexArray
     pixels: PixelTruth | None = None
+    autos: FloatArray | None = None
+    reflections: ComplexArray | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,8 +94,20 @@ class Simulation:
     truth: Truth
 
     def autos(self, integration_time: float, channel_width: float) -> FloatArray:
-        """Autocorrelations for which |V_ii V_jj| / (dt dnu) is the true noise variance."""
+        """Autocorrelations for which |V_ii V_jj| / (nsamples dt dnu) is the true noise variance."""
+        if self.truth.autos is not None:
+            return self.truth.autos
         return self.antenna_noise * float(np.sqrt(integration_time * channel_width))
+
+    def nsamples(self, integration_time: float, channel_width: float) -> FloatArray:
+        """What goes with `autos`, shape (n_times, n_freqs): 1, unless they are physical.
+
+        Physical ones cannot be scaled to suit the signal-to-noise that each snapshot must have.
+        """
+        if self.truth.autos is None:
+            return np.ones(self.antenna_noise.shape[1:])
+        ratio = (self.truth.autos[0] / self.antenna_noise[0]).astype(float)
+        return ratio**2 / (integration_time * channel_width)
 
 
 def night_times(n_times: int, hours: float = 6.0) -> FloatArray:
@@ -138,12 +154,13 @@ def observe(
 
     With `noise_follows_gains` that holds for the calibrated data, as when the noise enters ahead of
     the gains; without it, sigma is the same on all raw baselines. An infinite `snr` adds no noise,
-    and gives the weights of a signal-to-noise of 1000.
+    and gives the weights of a signal-to-noise of 1000. Where the truth has autocorrelations, the
+    noise follows those.
     """
     if not snr > 0:
         raise GencalError(f"the signal-to-noise must be positive, not {snr}")
     real = truth.vis.real.dtype
-    power = (np.abs(truth.gains) ** 2).astype(real)
+    power = (np.abs(truth.gains) ** 2 if truth.autos is None else truth.autos).astype(real)
     if not noise_follows_gains:
         power = np.ones_like(power)
     variance = power[layout.ant1] * power[layout.ant2]

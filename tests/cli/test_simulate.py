@@ -13,6 +13,7 @@ from hera_gencal.io.read.data.visibilities import open_visibilities
 from hera_gencal.io.write import truthfile
 from hera_gencal.io.write.simulated import to_uvcal, to_uvdata
 from hera_gencal.simulate.arrays import hera, hexagon, square
+from hera_gencal.simulate.coupling import draw_reflections
 from hera_gencal.simulate.dishes import PERFECT_DISHES, simulate_dishes
 from hera_gencal.simulate.observation import channels, night_times
 from hera_gencal.simulate.paper import simulate_paper
@@ -48,6 +49,40 @@ def test_the_file_holds_the_simulation_and_its_truth(tmp_path, flags, layout, si
                 np.testing.assert_allclose(truth[pol]["pixels/sky"], sim.truth.pixels.sky)
 
 
+def test_a_coupled_file_holds_physical_autocorrelations_that_give_its_noise(tmp_path):
+    flags = "--antennas 19 --channels 35 --hours 2 --snr 20 --pols 4 --coupling 0.01"
+    assert simulate(tmp_path / "a.uvh5", flags) == 0
+    layout, file = hexagon(3), UVData.from_file(tmp_path / "a.uvh5")
+    sims = [
+        simulate_dishes(layout, night_times(2, 2), channels(35), snr=20, coupling=0.01, pol=k)
+        for k in range(2)
+    ]
+    found = open_visibilities(tmp_path / "a.uvh5").read(layout, ["ee", "nn"])
+    with h5py.File(tmp_path / "a.truth.h5") as truth:
+        for k, (pol, sim) in enumerate(zip(found, sims, strict=True)):
+            np.testing.assert_allclose(found[pol].vis, sim.data.vis, atol=1e-4 * sim.data.vis.std())
+            np.testing.assert_allclose(found[pol].weights, sim.data.weights, rtol=1e-4)
+            np.testing.assert_allclose(file.get_data(3, 3, pol), sim.truth.autos[3], rtol=1e-5)
+            np.testing.assert_array_equal(truth[pol]["reflections"], draw_reflections(19, 0, k))
+    in_memory = to_uvdata(sims, cross_hands=True)
+    np.testing.assert_allclose(in_memory.nsample_array, file.nsample_array, rtol=1e-4)
+    samples = file.get_nsamples(0, 1, "en") * file.integration_time[0] * file.channel_width
+    ratios = [
+        abs(file.get_data(0, j, "en") ** 2 / file.get_data(0, 0, "ee") / file.get_data(j, j, "nn"))
+        for j in range(1, 19)
+    ]
+    assert np.mean(ratios * samples) == pytest.approx(1, abs=0.1)
+
+
+def test_a_file_without_coupling_shows_no_trace_of_it(tmp_path):
+    assert simulate(tmp_path / "a.uvh5", "--antennas 7 --coupling 0") == 0
+    file = UVData.from_file(tmp_path / "a.uvh5")
+    assert "coupling" not in file.history
+    assert (file.nsample_array == 1).all()
+    with h5py.File(tmp_path / "a.truth.h5") as truth:
+        assert "reflections" not in truth["ee"]
+
+
 def test_several_files_hold_what_one_would(tmp_path):
     flags = "--antennas 7 --times 3 --channels 2 --simulator paper --sky sources --pols 1"
     simulate(tmp_path / "one.uvh5", flags)
@@ -81,6 +116,8 @@ def test_the_example_is_what_its_command_makes(tmp_path):
         ("--array hexgon", "nearest: hexagon"),
         ("--snr nan", "--snr must be a number"),
         ("--seed -1", "--seed must be a whole number"),
+        ("--coupling -0.01", "--coupling must be a number"),
+        ("--simulator paper --coupling 0.01", "needs --simulator dishes"),
         ("--error 0.1", "needs --simulator paper"),
         ("--simulator paper --delay_ns 3", "needs --simulator dishes"),
         ("--simulator paper --sky sources --order 2", "has no --order"),

@@ -43,7 +43,8 @@ def to_uvdata(
     """A `UVData` with autocorrelations. `cross_hands` adds en and ne, which hold only noise.
 
     The integration time and channel width are the spacings of the times and channels, so that
-    hera_cal, which goes by the spacings, finds the same noise as a reader of the header.
+    hera_cal, which goes by the spacings, finds the same noise as a reader of the header. With
+    mutual coupling the autocorrelations are physical, and the noise needs the nsamples too.
     """
     sims = _as_list(simulations)
     times, freqs = sims[0].times, sims[0].data.freqs
@@ -52,7 +53,7 @@ def to_uvdata(
     uvdata = _header(sims[0], times, freqs, n_pols, widths, HISTORY)
     uvdata.data_array = _rows(sims, n_pols, widths, dtype)
     uvdata.flag_array = np.zeros(uvdata.data_array.shape, bool)
-    uvdata.nsample_array = np.ones(uvdata.data_array.shape, np.float32)
+    uvdata.nsample_array = _nsamples(sims, n_pols, widths)
     return uvdata
 
 
@@ -94,7 +95,7 @@ def write_simulation(
     """Simulate and write a block of channels at a time, so that a file may outgrow the memory.
 
     The `times` are shared out evenly, in order, among `paths`, which are overwritten. Returns each
-    parallel hand's truth, with no baselines in its `vis`.
+    parallel hand's truth, with no baselines in its `vis` and no `autos`.
     """
     files = [paths] if isinstance(paths, Path) else list(paths)
     if n_pols not in (1, 2, 4):
@@ -113,8 +114,11 @@ def write_simulation(
                 if t == 0 and block[0] == 0:
                     header = _header(sims[0], own_times, freqs, n_pols, widths, history)
                     _create(path, header, dtype)
-                _write_block(path, _rows(sims, n_pols, widths, dtype), t, int(block[0]))
-                parts.append([replace(sim.truth, vis=sim.truth.vis[:0].copy()) for sim in sims])
+                rows, counts = _rows(sims, n_pols, widths, dtype), _nsamples(sims, n_pols, widths)
+                _write_block(path, rows, counts, t, int(block[0]))
+                parts.append(
+                    [replace(s.truth, vis=s.truth.vis[:0].copy(), autos=None) for s in sims]
+                )
             truths.append([_join(part, axis=2) for part in zip(*parts, strict=True)])
     return [_join(part, axis=1) for part in zip(*truths, strict=True)]
 
@@ -126,7 +130,8 @@ def _join(truths: Sequence[Truth], axis: int) -> Truth:
         skies = [truth.pixels.sky for truth in truths if truth.pixels is not None]
         pixels = replace(pixels, sky=np.concatenate(skies, axis))
     gains = np.concatenate([truth.gains for truth in truths], axis)
-    return Truth(gains, truths[0].dishes, np.concatenate([t.vis for t in truths], axis), pixels)
+    vis = np.concatenate([truth.vis for truth in truths], axis)
+    return replace(truths[0], gains=gains, vis=vis, pixels=pixels)
 
 
 def _create(path: Path, header: Any, dtype: DTypeLike) -> None:
@@ -138,7 +143,9 @@ def _create(path: Path, header: Any, dtype: DTypeLike) -> None:
         )
 
 
-def _write_block(path: Path, rows: ComplexArray, time: int, channel: int) -> None:
+def _write_block(
+    path: Path, rows: ComplexArray, counts: FloatArray, time: int, channel: int
+) -> None:
     import h5py
 
     n_rows, n_freqs, n_pols = rows.shape
@@ -150,7 +157,7 @@ def _write_block(path: Path, rows: ComplexArray, time: int, channel: int) -> Non
             block = (*where, slice(pol, pol + 1))
             file["Data/visdata"][block] = plane
             file["Data/flags"][block] = np.zeros(plane.shape, bool)
-            file["Data/nsamples"][block] = np.ones(plane.shape, np.float32)
+            file["Data/nsamples"][block] = np.ascontiguousarray(counts[:, :, pol : pol + 1])
 
 
 def _as_list(simulations: Simulation | Sequence[Simulation]) -> list[Simulation]:
@@ -198,6 +205,14 @@ def _rows(
             sigma = np.sqrt(first[low] * second[high]) * (low != high)
             planes[2 + pol, :, t, f] = sigma * complex_normal(rng, len(row))
     return planes.transpose(2, 1, 3, 0).reshape(-1, len(freqs), n_pols)
+
+
+def _nsamples(sims: list[Simulation], n_pols: int, widths: tuple[float, float]) -> FloatArray:
+    """The nsamples that go with `_rows`."""
+    counts = [sim.nsamples(*widths) for sim in sims]
+    counts += [np.sqrt(counts[0] * counts[-1])] * (n_pols - len(sims))
+    n_pairs = sims[0].layout.n_baselines + sims[0].layout.n_antennas
+    return np.stack(counts, axis=-1).astype(np.float32).repeat(n_pairs, axis=0)
 
 
 def _telescope(sim: Simulation) -> Any:

@@ -34,5 +34,7 @@ def write_truth(
                 width_frac=truth.dishes.width,
                 diameter_m=truth.dishes.diameter,
             )
+            if truth.reflections is not None:
+                group.update(reflections=truth.reflections)
             if truth.pixels is not None:
                 group.create_group("pixels").update(asdict(truth.pixels))
