@@ -13,15 +13,14 @@ import numpy as np
 
 from hera_gencal.arrays import SPEED_OF_LIGHT, ComplexArray, FloatArray
 from hera_gencal.errors import GencalError
-from hera_gencal.io import feeds
 from hera_gencal.io.guard import existing, offline, reading
-from hera_gencal.models.fiducial import FIELD_REACH, GRID_SIZE, Fiducial
+from hera_gencal.io.read.beam_field import read_field
+from hera_gencal.io.read.beam_parts import feed_column, is_healpix, ludwig, pixel_values
+from hera_gencal.models.fiducial import GRID_SIZE, Fiducial
 
-MAX_FREQUENCIES = 5
+MAX_FREQUENCIES = 5  # an aperture changes slowly with frequency
 SKY_POINTS = 129  # across the sky; apertures up to 64 wavelengths wide do not alias
-HALF_WIDTH_PER_DIAMETER = 0.75
-FIELD_SPACING = 3.5e6  # Hz; the least between the frequencies at which the field is kept
-FIELD_POINTS = 161  # along each axis: 1.25 degrees apart, a quarter of a sidelobe at 250 MHz
+HALF_WIDTH_PER_DIAMETER = 0.75  # room for the illumination that spills over the rim
 MAX_SPILL = 0.3  # of the aperture, well outside the rim; an even fill of the grid has 0.44
 
 
@@ -35,10 +34,9 @@ def read_fiducial(beam: Any, pol: str, freqs: FloatArray, diameter: float) -> Fi
     axis = np.linspace(-half_width, half_width, GRID_SIZE)
     with reading(beam if isinstance(beam, str | PathLike) else "The beam", "a beam"), offline():
         source, model = _load(beam, diameter)
-        model = _smooth_healpix(model) if _is_healpix(model) else model
         nodes = _frequencies(source, model, np.asarray(freqs, float))
         aperture = np.array([_aperture(source, model, pol, freq, axis) for freq in nodes])
-        field = _field(source, model, pol, np.asarray(freqs, float))
+        field = read_field(source, model, pol, np.asarray(freqs, float))
     total = aperture.sum(axis=(1, 2), keepdims=True)
     if not (np.isfinite(aperture).all() and (total > 0).all()):
         raise GencalError(f"{source} has no {pol} response at the zenith, or is not finite.")
@@ -71,35 +69,6 @@ def _load(beam: Any, diameter: float) -> tuple[str, Any]:
             "gaussian:14, with the diameter in metres."
         )
     return f"{spec[1]}:{float(size):g}", kinds[spec[1]](diameter=float(size))
-
-
-def _is_healpix(beam: Any) -> bool:
-    return getattr(beam, "pixel_coordinate_system", None) == "healpix"
-
-
-def _smooth_healpix(beam: Any) -> Any:
-    """A copy that can be interpolated: the whole sky, and a field in (east, north) components.
-
-    No pixel lies on the zenith, and azimuthal components cancel between those around it.
-    """
-    from astropy_healpix import HEALPix
-
-    grid = HEALPix(beam.nside, order=beam.ordering)
-    data = beam.data_array
-    if beam.beam_type == "efield":
-        data = _ludwig(data, grid.healpix_to_lonlat(beam.pixel_array)[0].rad)
-    whole = beam.copy()
-    whole.pixel_array, whole.Npixels = np.arange(grid.npix), grid.npix
-    whole.data_array = np.zeros((*data.shape[:-1], grid.npix), data.dtype)
-    whole.data_array[..., beam.pixel_array] = data
-    return whole
-
-
-def _ludwig(field: ComplexArray, azimuth: FloatArray) -> ComplexArray:
-    """Components along azimuth and zenith angle as Ludwig's third pair, smooth at the zenith."""
-    along, down = field[:2]
-    cos, sin = np.cos(azimuth), np.sin(azimuth)
-    return np.array([down * cos - along * sin, down * sin + along * cos])
 
 
 def _frequencies(source: str, beam: Any, freqs: FloatArray) -> FloatArray:
@@ -135,84 +104,33 @@ def _aperture(source: str, beam: Any, pol: str, freq: float, axis: FloatArray) -
     return (kernel @ (pattern * centre.conjugate()) @ kernel.T).real
 
 
-def _field(source: str, beam: Any, pol: str, freqs: FloatArray) -> tuple[FloatArray, ComplexArray]:
-    """An E-field `UVBeam` on the whole sky: `Fiducial.field_freqs` and `Fiducial.field`.
-
-    Other beams have no phase and no horizon to speak of, and their aperture says it all.
-    """
-    if not hasattr(beam, "freq_array") or beam.beam_type != "efield":
-        return np.zeros(0), np.zeros(0, np.complex64)
-    held = np.asarray(beam.freq_array)
-    wanted = np.arange(freqs.min() - FIELD_SPACING, freqs.max() + 2 * FIELD_SPACING, FIELD_SPACING)
-    nodes = np.unique(held[np.abs(held - wanted[:, None]).argmin(axis=1)])
-    axis = np.linspace(-FIELD_REACH, FIELD_REACH, FIELD_POINTS)
-    angles = (axis[:, None] + 1j * axis).ravel()
-    column = _column(source, beam, pol)
-    if _is_healpix(beam):
-        field = _between_pixels(beam, beam.data_array[:, column][:, np.isin(held, nodes)], angles)
-    else:
-        azimuth = np.angle(angles) % (2 * np.pi)
-        where = {"az_array": azimuth, "za_array": np.minimum(abs(angles), beam.axis2_array.max())}
-        field = beam.interp(
-            **where, freq_array=nodes, freq_interp_kind="nearest", return_basis_vector=False
-        )[0]
-        field = _ludwig(field[:, column], azimuth)
-    field = field.swapaxes(0, 1)
-    centre = field[..., len(angles) // 2]
-    strongest = centre[range(len(nodes)), np.abs(centre).argmax(axis=1)]
-    # Simulators write exp(+i omega t) and pyuvdata's visibilities the opposite, as matvis has it.
-    field = (field / strongest[:, None, None]).conj().astype(np.complex64)
-    return nodes, field.reshape(len(nodes), 2, FIELD_POINTS, FIELD_POINTS)
-
-
-def _between_pixels(beam: Any, values: ComplexArray, angles: ComplexArray) -> ComplexArray:
-    """HEALPix `values` (..., n_pixels) at `angles`, east + i north, with continuous slopes.
-
-    pyuvdata's bilinear interpolation has kinks, which would pass for the effect of a pointing error.
-    """
-    from astropy_healpix import HEALPix
-    from scipy.interpolate import CloughTocher2DInterpolator
-
-    lon, lat = HEALPix(beam.nside, order=beam.ordering).healpix_to_lonlat(beam.pixel_array)
-    pixels = (np.pi / 2 - lat.rad) * np.exp(1j * lon.rad)
-    near = np.abs(pixels) < 1.1 * FIELD_REACH
-    points = np.column_stack([pixels.real, pixels.imag])[near]
-    curve = CloughTocher2DInterpolator(points, np.moveaxis(values, -1, 0)[near], fill_value=0)
-    return np.moveaxis(curve(angles.real, angles.imag), 0, -1)
-
-
 def _voltage(
     source: str, beam: Any, pol: str, freq: float, azimuth: FloatArray, zenith_angle: FloatArray
 ) -> ComplexArray:
     """The co-polar voltage pattern; azimuth runs from east through north."""
+    from astropy import units
+    from astropy_healpix import HEALPix
     from pyuvdata.analytic_beam import AnalyticBeam, UnpolarizedAnalyticBeam
 
     where = {"az_array": azimuth, "za_array": zenith_angle, "freq_array": np.array([freq])}
     if isinstance(beam, UnpolarizedAnalyticBeam):
         return beam.efield_eval(**where)[0, 0, 0]
+    column = feed_column(source, beam, pol)
     if isinstance(beam, AnalyticBeam):
-        response = beam.efield_eval(**where)
+        response = beam.efield_eval(**where)[:, column, 0]
+    elif is_healpix(beam):
+        pixels, weights = HEALPix(beam.nside, order=beam.ordering).bilinear_interpolation_weights(
+            azimuth * units.rad, (np.pi / 2 - zenith_angle) * units.rad
+        )
+        response = (pixel_values(beam, column, np.array([freq]))[:, 0, pixels] * weights).sum(1)
     else:
         response = beam.interp(**where, freq_interp_kind="nearest", return_basis_vector=False)[0]
-    response = response[:, _column(source, beam, pol), 0]
+        response = response[:, column, 0]
     if getattr(beam, "beam_type", "efield") == "power":
         return _signed_root(np.abs(response[0]), zenith_angle)
     # The co-polar part is that along the field at the zenith.
-    field = response if _is_healpix(beam) else _ludwig(response, azimuth)
+    field = response if is_healpix(beam) else ludwig(response, azimuth)
     return field[:, zenith_angle.argmin()].conj() @ field
-
-
-def _column(source: str, beam: Any, pol: str) -> int:
-    """Index of the physical feed in an E-field beam, or of its polarization in a power beam."""
-    orientation = beam.get_x_orientation_from_feeds()
-    if getattr(beam, "beam_type", "efield") == "power":
-        hands = feeds.parallel_hands(orientation) | {1: pol}  # pseudo-Stokes I serves any feed
-        held = [hands.get(int(number)) for number in beam.polarization_array]
-    else:
-        held = [feeds.pol_of_feed(str(feed), orientation) for feed in beam.feed_array]
-    if pol not in held:
-        raise GencalError(f"{source} has no beam for {pol}.")
-    return held.index(pol)
 
 
 def _signed_root(power: FloatArray, zenith_angle: FloatArray) -> FloatArray:
