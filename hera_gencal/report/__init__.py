@@ -8,9 +8,11 @@ from hera_gencal.report.chisq_plots import (
     plot_chisq_by_time,
 )
 from hera_gencal.report.comparison import Comparison
+from hera_gencal.report.coupling_plots import plot_coupling, plot_reflections
 from hera_gencal.report.figures import summary
 from hera_gencal.report.files import write_report
 from hera_gencal.report.gain_plots import plot_delay_spectra, plot_gain_differences
+from hera_gencal.report.leakage_plots import plot_leakage
 from hera_gencal.report.measure import compare
 
 __all__ = [
@@ -22,8 +24,11 @@ __all__ = [
     "plot_chisq_by_antenna",
     "plot_chisq_by_frequency",
     "plot_chisq_by_time",
+    "plot_coupling",
     "plot_delay_spectra",
     "plot_gain_differences",
+    "plot_leakage",
+    "plot_reflections",
     "plot_sky_beams",
     "summary",
     "write_report",

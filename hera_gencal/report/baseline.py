@@ -10,6 +10,7 @@ from hera_gencal.io.read.seed import Seed
 from hera_gencal.pipeline.reader import Reader, blank
 from hera_gencal.pipeline.resources.runners import Progress
 from hera_gencal.pipeline.single import Solved
+from hera_gencal.report.short_groups import GroupMeans, redcal_means
 from hera_gencal.solver.apply.gains import solve_gains
 from hera_gencal.solver.apply.sky import solve_sky
 
@@ -18,11 +19,12 @@ TILES_OF_ROOM = 4  # a tile, its copies and its models
 
 @dataclass(frozen=True, eq=False)
 class RedcalFit:
-    """`chisq`, `antenna_chisq` and `held_out` as in the pipeline's `Solution`."""
+    """`chisq`, `antenna_chisq` and `held_out` as in the pipeline's `Solution`, and its `means`."""
 
     chisq: FloatArray
     antenna_chisq: FloatArray
     held_out: FloatArray
+    means: GroupMeans | None = None
 
 
 def judge_redcal(
@@ -43,6 +45,7 @@ def judge_redcal(
             np.zeros_like(part.chisq),
             np.zeros_like(part.antenna_chisq),
             np.full_like(trial.pols[pol].held_out, np.nan),
+            GroupMeans.empty(layout, part.chisq.shape),
         )
         for pol, part in ours.pols.items()
     }
@@ -53,9 +56,14 @@ def judge_redcal(
         gains, flags = redcal.gains[tile.pol][where], redcal.flags[tile.pol][where]
         data = reader.tile(tile).data
         unseen = Snapshots(data.vis, data.weights.copy(), data.freqs)
-        blank(data.weights, layout, flags | ~ours.pols[tile.pol].solved[where])
+        own = ours.pols[tile.pol]
+        live = own.solved[where] & ~flags
+        blank(data.weights, layout, ~live)
         sky = solve_sky(data, layout, gains, threads=threads)
         fit.chisq[where], fit.antenna_chisq[where] = sky.chisq, sky.antenna_chisq
+        means = redcal_means(sky, data.weights, layout, gains, own.gains[where], live)
+        for whole, part in zip(fit.means or (), means, strict=True):
+            whole[where] = part
         if hidden.any():
             blank(unseen.weights, layout, start.flags[tile.pol][where] | ~blind.solved[where])
             starts = [start.gains[tile.pol][where], blind.gains[where]]

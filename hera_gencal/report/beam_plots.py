@@ -42,7 +42,7 @@ def plot_apertures(
 ) -> Figure:
     """A tile of aperture amplitude, and one of phase, for each antenna that is not `flagged`.
 
-    `freq` is in Hz: by default, the middle of the most central band that has a beam model.
+    `freq` is in Hz: by default, the middle of the band that has a beam model.
     """
     return _mosaics(beams, pol, freq, flagged, slice(0, 2))
 
@@ -162,5 +162,5 @@ def _show(
 
 def _describe(beams: PolarizationBeams, pol: str, freq: float) -> str:
     band = beams.bands[int(beams.band_index(freq))]
-    model = "the fiducial beam, as redcal was kept" if band.model == REDCAL else band.label
+    model = "the fiducial beam, as no model is used" if band.model == REDCAL else band.label
     return f"{pol} at {freq / 1e6:.1f} MHz: {model}"

@@ -3,7 +3,6 @@
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from hera_gencal.arrays import FloatArray
 from hera_gencal.report.comparison import Comparison
@@ -13,6 +12,7 @@ from hera_gencal.report.drawing import (
     REDCAL_COLOUR,
     antenna_axis,
     new_figure,
+    plain_log_ticks,
     say,
 )
 
@@ -24,7 +24,7 @@ MOST_MODEL_NAMES = 4
 
 
 def plot_chisq_by_frequency(comparison: Comparison, pol: str | None = None) -> Figure:
-    """Held-out and fitted chi-squared in each channel. Bands with a beam model are shaded."""
+    """Held-out and fitted chi-squared in each channel. Shaded where redcal was not kept."""
     pol, part = comparison.select(pol)
     pairs = part.held_out.frequency, part.fitted.frequency
     figure = _panels(pol, comparison.freqs / 1e6, pairs, "frequency (MHz)")
@@ -35,7 +35,7 @@ def plot_chisq_by_frequency(comparison: Comparison, pol: str | None = None) -> F
     runs = part.runs
     for run in runs:
         figure.axes[0].annotate(
-            f"model: {run[0].model}" if len(runs) == 1 else run[0].model,
+            f"model: {run[0].label}" if len(runs) == 1 else run[0].label,
             ((run[0].low + run[-1].high) / 2e6, 0.015),
             xycoords=("data", "axes fraction"),
             rotation=90 if len(runs) > MOST_MODEL_NAMES else 0,
@@ -101,6 +101,4 @@ def _log_scale(axes: Axes, values: FloatArray) -> None:
     top = min(known.max(), HEADROOM * np.percentile(known, 95, method="higher"))
     low, high = min(known.min(), 1) / 1.6, max(top, 1) * 1.5
     axes.set(yscale="log", ylim=(low, high))
-    axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
-    axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-    axes.yaxis.set_minor_formatter(NullFormatter())
+    plain_log_ticks(axes.yaxis)

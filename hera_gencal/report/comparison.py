@@ -1,6 +1,6 @@
 """The figures of a comparison. An array of pairs has a first axis of two: redcal, then ours."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import groupby
 
 import numpy as np
@@ -14,9 +14,12 @@ from hera_gencal.pipeline.apply.solving import Solution
 from hera_gencal.pipeline.single import Solved
 from hera_gencal.report.baseline import RedcalFit
 from hera_gencal.report.differences import GainDifferences, gain_differences
+from hera_gencal.report.leakage import Leakage, measure_leakage
 from hera_gencal.report.statistics import CAP, Score, mean, median, score, without_interference
 from hera_gencal.solver.learn.sampling import band_edges
 from hera_gencal.solver.seed.growth import sum_rows
+
+COUPLED = " + coupling"
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +38,7 @@ class BandResult:
     `model` is the outputs' model, and `tested` the one chosen without the hidden baselines.
     `fitted` is the pair of median chi-squared per degree of freedom. `plain` is the pair of mean
     held-out chi-squared with the `n_left_out` samples of interference in it, and no cap.
+    `coupled` and `tested_coupled` say whether each of the two runs undid a coupling.
     """
 
     low: float
@@ -46,16 +50,31 @@ class BandResult:
     fitted: tuple[float, float]
     plain: tuple[float, float]
     n_left_out: int
+    coupled: bool = False
+    tested_coupled: bool = False
+
+    @property
+    def label(self) -> str:
+        """All that the outputs use."""
+        return self.model + COUPLED * self.coupled
+
+    @property
+    def tested_label(self) -> str:
+        """All that was chosen without the hidden baselines."""
+        return self.tested + COUPLED * self.tested_coupled
 
     @property
     def kept_redcal(self) -> bool:
         """Whether the outputs are redcal's here."""
-        return self.model == REDCAL
+        return self.label == REDCAL
 
 
 @dataclass(frozen=True, eq=False)
 class PolarizationResult:
-    """`sums` (2, n_hidden) and `counts` are each hidden baseline's share of the score."""
+    """`sums` (2, n_hidden) and `counts` are each hidden baseline's share of the score.
+
+    `filled` (n, 2) lists the time and channel of each snapshot that its neighbours filled.
+    """
 
     bands: tuple[BandResult, ...]
     held_out: Profiles
@@ -64,6 +83,8 @@ class PolarizationResult:
     flagged: dict[int, str]
     sums: FloatArray
     counts: FloatArray
+    leakage: Leakage = field(default_factory=Leakage)
+    filled: IntArray = field(default_factory=lambda: np.zeros((0, 2), int))
 
     @property
     def runs(self) -> list[list[BandResult]]:
@@ -117,21 +138,26 @@ def compare_polarization(
     held = np.stack([fit.held_out, trial.pols[pol].held_out])
     fitted = _shared(fit.chisq, solution.chisq)
     quiet, bands = np.ones(solution.chisq.shape, bool), []
+    coupled = beams.coupling is not None, trial.beams.pols[pol].coupling is not None
     for span, model, tested in _spans(freqs, beams, trial.beams.pols[pol]):
         pairs = held[..., span]
         pairs[:, np.isnan(pairs).any(axis=0)] = np.nan
         plain, n_shared = mean(pairs, axis=(1, 2, 3)), int((~np.isnan(pairs[0])).sum())
         pairs[:] = without_interference(pairs)
-        if REDCAL in (model, tested) and np.nansum(pairs[1]) < np.nansum(pairs[0]):
+        kept = (REDCAL, False) in zip((model, tested), coupled, strict=True)
+        if kept and np.nansum(pairs[1]) < np.nansum(pairs[0]):
             pairs[1] = pairs[0]  # where redcal was kept a loss counts, but never a gain
         result, usual = score(*_totals(pairs)), median(fitted[..., span], axis=(1, 2))
         quiet[:, span] = ~(fitted[..., span] > CAP * usual[:, None, None]).all(axis=0)
         converged = all(beams.bands[k].converged for k in set(beams.band_index(freqs[span])))
         low, high = freqs[span][[0, -1]].tolist()
         figures = result, _pair(usual), _pair(plain), n_shared - result.n_samples
-        bands.append(BandResult(low, high, model, tested, converged, *figures))
+        bands.append(BandResult(low, high, model, tested, converged, *figures, *coupled))
 
     live = solution.solved & ~redcal.flags[pol] & quiet
+    leakage = Leakage()
+    if fit.means is not None:
+        leakage = measure_leakage(ours.layout, freqs, fit.means, solution, quiet)
     return PolarizationResult(
         tuple(bands),
         _held_out_profiles(held, ours.layout, hidden),
@@ -139,6 +165,8 @@ def compare_polarization(
         gain_differences(ours.layout, freqs, solution.gains, redcal.gains[pol], live),
         ours.flagged[pol],
         *_totals(held),
+        leakage,
+        np.argwhere(solution.filled),
     )
 
 

@@ -5,8 +5,9 @@ from collections.abc import Collection
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from hera_gencal.arrays import FloatArray, IntArray
 from hera_gencal.beams import BeamSolution, PolarizationBeams
@@ -15,6 +16,7 @@ from hera_gencal.errors import GencalError
 REDCAL_COLOUR, GENCAL_COLOUR, FAINT = "#d55e00", "#0072b2", "#8a8a8a"
 WIDTH = 11.0  # inches
 MOST_ANTENNA_TICKS = 42
+FINE_RANGE = 300  # a logarithmic axis that spans less has room for ticks at 2 and 5
 
 
 class _Plot(Figure):
@@ -56,6 +58,14 @@ def antenna_axis(
     axis.set_major_formatter(FuncFormatter(number))
     axis.set_tick_params(labelsize=8)
     axis.set_label_text("antenna number")
+
+
+def plain_log_ticks(axis: Axis) -> None:
+    """Label a logarithmic axis, whose limits are set, with plain numbers."""
+    low, high = axis.get_view_interval()
+    axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < FINE_RANGE * low else (1,)))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_formatter(NullFormatter())
 
 
 def colour_limit(values: FloatArray, percentile: float = 99.0, least: float = 1e-6) -> float:

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from hera_gencal.arrays import FloatArray
+from hera_gencal.io.write.table import REFLECTION_COLUMNS
 from hera_gencal.report.comparison import BandResult, Comparison
 from hera_gencal.report.statistics import median
-from hera_gencal.report.verdict import band_outcome, outcome, verdict
+from hera_gencal.report.verdict import band_outcome, leakage_outcome, outcome, verdict
 from hera_gencal.version import __version__
 
 FORMAT_VERSION = 1
@@ -59,12 +60,18 @@ def antenna_rows(comparison: Comparison, pol: str) -> list[dict[str, Any]]:
         for column, name in enumerate(READOUT):
             for key, table in ((name, beams.readout), (f"{name}_err", beams.readout_errors)):
                 row[key] = table[places[k], column] if places[k] >= 0 else math.nan
+        factor, error = complex(math.nan, math.nan), math.nan
+        if beams.coupling is not None and places[k] >= 0:
+            factor = beams.coupling.reflection[places[k]]
+            error = beams.coupling.reflection_errors[places[k]] / math.sqrt(2)  # of each part
+        for name, value in zip(REFLECTION_COLUMNS, (factor.real, factor.imag), strict=True):
+            row[name], row[f"{name}_err"] = value, error
         rows.append(row)
     return rows
 
 
 def _polarization(comparison: Comparison, pol: str) -> dict[str, Any]:
-    part = comparison.pols[pol]
+    part, beams = comparison.pols[pol], comparison.beams.pols[pol]
     kinds = {"held_out": part.held_out, "fitted": part.fitted}
     return {
         "bands": [_band(band) for band in part.bands],
@@ -77,6 +84,17 @@ def _polarization(comparison: Comparison, pol: str) -> dict[str, Any]:
             "delays_ns": part.differences.delays * 1e9,
             "median_power": median(part.differences.power, axis=0),
         },
+        "leakage": {
+            "outcome": leakage_outcome(part.leakage),
+            "obstacle": part.leakage.obstacle or None,
+            "score": asdict(part.leakage.score),
+            "delays_ns": part.leakage.delays * 1e9,
+            "power": _named(part.leakage.power),
+        },
+        "decisions": beams.decisions,
+        "filled_snapshots": part.filled,
+        "coupling_strength": beams.coupling.strength if beams.coupling else None,
+        "sky_explained": next((fit.sky.explained for fit in beams.fits.values() if fit.sky), None),
     }
 
 
@@ -86,6 +104,8 @@ def _band(band: BandResult) -> dict[str, Any]:
         "high_hz": band.high,
         "model": band.model,
         "tested_model": band.tested,
+        "coupled": band.coupled,
+        "tested_coupled": band.tested_coupled,
         "converged": band.converged,
         "outcome": band_outcome(band),
         "held_out": asdict(band.held_out),

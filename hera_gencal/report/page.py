@@ -71,13 +71,22 @@ def _opening(comparison: Comparison) -> list[Markup]:
         f"{comparison.redcal_source}."
     )
     stuck = [f"{pol} at {words.span(band)} MHz" for pol, band in bands if not band.converged]
-    kind = words.outcome(comparison).replace(" ", "-")
+    kind = "worse" if words.leaks_more(comparison) else words.outcome(comparison).replace(" ", "-")
+    decisions = [
+        tag("li", f"{pol} {line}")
+        for pol, beams in comparison.beams.pols.items()
+        for line in beams.decisions
+    ]
+    when = "Decided when the stored beams were fitted" if comparison.stored_beams else "Decided"
     return [
         note(facts),
         tag("p", words.verdict(comparison), class_=f"verdict {kind}"),
         tag("p", tag("b", "Models. "), words.models(comparison) + "."),
         *([tag("p", f"The beam fit had not converged in {', '.join(stuck)}.")] if stuck else []),
+        *([tag("p", tag("b", f"{when}.")), tag("ul", *decisions)] if decisions else []),
         table(columns, rows),
+        tag("p", f"{words.LEAKAGE_TITLE}:"),
+        table(words.LEAKAGE_COLUMNS, words.leakage_rows(comparison)),
     ]
 
 
@@ -98,7 +107,7 @@ def _method(comparison: Comparison) -> list[Markup]:
         )
     paragraphs = [
         f"The outputs use every baseline. For the test, {len(comparison.hidden)} random baselines "
-        "were hidden and the whole calibration was repeated: antenna flags, model choice, beams "
+        "were hidden and the whole calibration was repeated: antenna flags, coupling, beams "
         f'and gains. Where it chose another model, the table says "test". {redcal} Each snapshot '
         "of redcal was then converged from its own gains and from ours, and the better fit "
         "kept. Where redcal was kept, a loss counts but a gain does not.",

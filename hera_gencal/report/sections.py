@@ -12,13 +12,15 @@ from hera_gencal.report.chisq_plots import (
     plot_chisq_by_time,
 )
 from hera_gencal.report.comparison import Comparison
+from hera_gencal.report.coupling_plots import plot_coupling, plot_reflections
 from hera_gencal.report.figures import READOUT, antenna_rows
 from hera_gencal.report.gain_plots import plot_delay_spectra, plot_gain_differences
+from hera_gencal.report.leakage_plots import plot_leakage
 from hera_gencal.report.markup import Markup, fold, image, note, table, tag
 from hera_gencal.report.statistics import median
 from hera_gencal.report.verdict import figure, with_error
 
-N_WORST, N_MISPOINTED = 10, 5
+N_WORST, N_MISPOINTED = 10, 5  # as many as a reader takes in at a glance
 ANTENNA_COLUMNS = (
     *("rank", "antenna", "χ²/dof, redcal", "χ²/dof, gencal", "gain change (%)"),
     *("pointing east (°)", "pointing north (°)", "offset east (m)", "offset north (m)"),
@@ -30,7 +32,10 @@ def polarization_sections(comparison: Comparison, pol: str) -> dict[str, list[Ma
     """The content under each heading."""
     if np.isin(comparison.antennas, list(comparison.pols[pol].flagged)).all():
         return {f"Antennas, {pol}": [tag("p", "Nothing was solved."), _flags(comparison, pol)]}
-    parts = {"Chi-squared": _chisq, "Antennas": _antennas, "Beams": _beams, "Gains": _gains}
+    parts = {"Chi-squared": _chisq, "Delay spectrum": _leakage, "Antennas": _antennas}
+    if comparison.beams.pols[pol].coupling is not None:
+        parts["Coupling"] = _coupling
+    parts |= {"Beams": _beams, "Gains": _gains}
     return {f"{name}, {pol}": build(comparison, pol) for name, build in parts.items()}
 
 
@@ -43,6 +48,29 @@ def _chisq(comparison: Comparison, pol: str) -> list[Markup]:
         image(plot_chisq_by_frequency(comparison, pol), "chi-squared against frequency"),
         image(plot_chisq_by_time(comparison, pol), "chi-squared against time"),
         image(plot_chisq_by_antenna(comparison, pol), "chi-squared against antenna"),
+    ]
+
+
+def _leakage(comparison: Comparison, pol: str) -> list[Markup]:
+    text = (
+        "The power of the calibrated group means, under a Blackman-Harris window. Both methods "
+        "have the same flags, in-painted from low delays, and the same degeneracies. Smooth "
+        "foregrounds end near the horizon: what stands above the noise further out has leaked."
+    )
+    return [note(text), image(plot_leakage(comparison, pol), "delay spectra of the group means")]
+
+
+def _coupling(comparison: Comparison, pol: str) -> list[Markup]:
+    beams, flagged = comparison.beams, comparison.pols[pol].flagged
+    text = (
+        "The voltage that one antenna re-radiates into another is a function of their separation, "
+        "times the first one's reflection factor. Ticks on the delay axis mark the time that light "
+        "takes. Crosses are flagged antennas, which still re-radiate."
+    )
+    return [
+        note(text),
+        image(plot_coupling(beams, pol), "coupling against distance, direction and delay"),
+        image(plot_reflections(beams, pol, flagged=flagged), "every antenna's reflection factor"),
     ]
 
 
@@ -92,7 +120,7 @@ def _antenna_cells(rank: int, row: dict[str, Any]) -> list[str]:
 
 def _beams(comparison: Comparison, pol: str) -> list[Markup]:
     beams, part = comparison.beams, comparison.pols[pol]
-    modelled = not all(band.kept_redcal for band in part.bands)
+    modelled = beams.pols[pol].has_model
     known = beams.pols[pol].antennas
     worst = [row["antenna"] for row in antenna_rows(comparison, pol) if row["antenna"] in known]
     shown = [number for number, _ in _mispointed(comparison, pol)[:1]] + worst[:1]
@@ -101,7 +129,9 @@ def _beams(comparison: Comparison, pol: str) -> list[Markup]:
         "chi-squared. Beams are measured relative to one another; their mean shape is assumed."
     )
     if not modelled:
-        text, shown = "Redcal was kept, so every antenna has the same, assumed, beam.", worst[:1]
+        text, shown = "No beam model is used: every antenna has the same, assumed, beam.", worst[:1]
+    for sky in (fit.sky for fit in beams.pols[pol].fits.values() if fit.sky):
+        text += f" The sky model predicts {max(sky.explained, 0):.0%} of the visibilities' power."
     unfolded = modelled and len(known) <= SIDE_BY_SIDE
     sheets = {"aperture": plot_apertures, "sky beam": plot_sky_beams}
     return [
@@ -131,4 +161,19 @@ def _gains(comparison: Comparison, pol: str) -> list[Markup]:
         note(text),
         image(plot_gain_differences(comparison, pol), "gain differences"),
         image(plot_delay_spectra(comparison, pol), "delay spectra of the gain differences"),
+        *_filled(comparison, pol),
     ]
+
+
+def _filled(comparison: Comparison, pol: str) -> list[Markup]:
+    filled, title = comparison.pols[pol].filled, tag("b", "Filled snapshots. ")
+    if not len(filled):
+        return [tag("p", title, "None.")]
+    text = f"The beams did not fit {len(filled)}, whose correction comes from their neighbours."
+    rows = []
+    for time in np.unique(filled[:, 0]):
+        channels = filled[filled[:, 0] == time, 1]
+        runs = np.split(comparison.freqs[channels], np.flatnonzero(np.diff(channels) > 1) + 1)
+        spans = (" to ".join(dict.fromkeys(f"{f / 1e6:.2f}" for f in run[[0, -1]])) for run in runs)
+        rows.append([f"{comparison.times[time]:.5f}", ", ".join(spans)])
+    return [tag("p", title, text), fold("Where", table(("JD", "MHz"), rows))]

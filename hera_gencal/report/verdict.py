@@ -3,6 +3,7 @@
 import math
 
 from hera_gencal.report.comparison import BandResult, Comparison
+from hera_gencal.report.leakage import BUFFER, Leakage
 from hera_gencal.report.statistics import FEWEST_BASELINES, Score
 
 STAGES = {
@@ -11,6 +12,9 @@ STAGES = {
     "held_out_test": "held-out test (both once more)",
 }
 BAND_COLUMNS = ("pol", "MHz", "model", "redcal", "gencal", "ratio (95%)", "outcome")
+LEAKAGE_COLUMNS = ("pol", "redcal", "gencal", "ratio (95%)", "outcome")
+LEAKAGE_TITLE = f"Power {BUFFER * 1e9:g} ns or more beyond the horizon (noise alone gives about 1)"
+LEAKS = {"better": "leaks less", "worse": "leaks more"}
 
 
 def outcome(comparison: Comparison) -> str:
@@ -25,7 +29,36 @@ def band_outcome(band: BandResult) -> str:
 
 
 def verdict(comparison: Comparison) -> str:
-    """Whether it helped, in one sentence."""
+    """Whether it helped: a sentence on hidden baselines, and one on the delay spectrum."""
+    return f"{_held_out_verdict(comparison)} {_leakage_verdict(comparison)}"
+
+
+def leakage_outcome(leakage: Leakage) -> str:
+    """One of "leaks less", "leaks more", "no clear difference" and "untested"."""
+    return LEAKS.get(leakage.score.outcome, leakage.score.outcome)
+
+
+def leaks_more(comparison: Comparison) -> bool:
+    """Whether any polarization has more power at high delay than redcal's, beyond chance."""
+    return any(part.leakage.score.outcome == "worse" for part in comparison.pols.values())
+
+
+def _leakage_verdict(comparison: Comparison) -> str:
+    clauses: dict[str, list[str]] = {}
+    for pol, part in comparison.pols.items():
+        found = part.leakage.score
+        clause = f"nothing can be told, as {part.leakage.obstacle}"
+        if not part.leakage.obstacle:
+            verb = f"{LEAKS[found.outcome]} than" if found.outcome in LEAKS else "is level with"
+            clause = f"it {verb} redcal, with a power ratio of {_ratio(found)}"
+        clauses.setdefault(clause, []).append(pol)
+    named = [f"in {' and '.join(pols)} {clause}" for clause, pols in clauses.items()]
+    opening = "But at" if leaks_more(comparison) else "At"
+    said = "; ".join(named if len(clauses) > 1 else clauses)
+    return f"{opening} {BUFFER * 1e9:g} ns or more beyond the horizon, {said}."
+
+
+def _held_out_verdict(comparison: Comparison) -> str:
     score, found = comparison.held_out, outcome(comparison)
     bands = [(pol, band) for pol, part in comparison.pols.items() for band in part.bands]
     kept = sum(band.kept_redcal for _, band in bands)
@@ -60,29 +93,35 @@ def models(comparison: Comparison) -> str:
     """Which model serves in which band."""
     said = []
     for pol, part in comparison.pols.items():
-        where = [f"{run[0].model} at {span(run[0], run[-1])} MHz" for run in part.runs]
+        where = [f"{run[0].label} at {span(run[0], run[-1])} MHz" for run in part.runs]
         said.append(f"{pol}: {', '.join(where)}")
     return "; ".join(said)
 
 
 def band_cells(pol: str, band: BandResult) -> list[str]:
     """A row under `BAND_COLUMNS`."""
-    score, model = band.held_out, band.model
-    if band.tested != band.model:
-        model += f" (test: {band.tested})"
-    ratio = figure(score.ratio)
-    if not math.isnan(score.low):
-        ratio += f" ({figure(score.low)} to {figure(score.high)})"
+    score, model = band.held_out, band.label
+    if band.tested_label != band.label:
+        model += f" (test: {band.tested_label})"
     pair = figure(score.redcal), figure(score.gencal)
-    return [pol, span(band), model, *pair, ratio, band_outcome(band)]
+    return [pol, span(band), model, *pair, _ratio(score), band_outcome(band)]
+
+
+def leakage_rows(comparison: Comparison) -> list[list[str]]:
+    """The rows under `LEAKAGE_COLUMNS`."""
+    rows = []
+    for pol, part in comparison.pols.items():
+        score = part.leakage.score
+        pair = figure(score.redcal), figure(score.gencal)
+        rows.append([pol, *pair, _ratio(score), leakage_outcome(part.leakage)])
+    return rows
 
 
 def text_table(comparison: Comparison) -> str:
     """The short comparison that the command prints."""
-    rows = [list(BAND_COLUMNS)]
-    rows += [band_cells(pol, band) for pol, part in comparison.pols.items() for band in part.bands]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    rows = [band_cells(pol, band) for pol, part in comparison.pols.items() for band in part.bands]
+    lines = [*_aligned([list(BAND_COLUMNS), *rows]), "", f"{LEAKAGE_TITLE}:"]
+    lines += _aligned([list(LEAKAGE_COLUMNS), *leakage_rows(comparison)])
     times = [f"{seconds:8.1f} s  {STAGES[stage]}" for stage, seconds in comparison.seconds.items()]
     title = "Chi-squared per sample on held-out baselines (noise alone gives a little over 1):"
     return "\n".join([title, *lines, "", *times, "", verdict(comparison)])
@@ -106,6 +145,16 @@ def with_error(value: float, error: float) -> str:
         return "-"
     digits = min(max(1 - math.floor(math.log10(error)), 0), 5)
     return f"{value:+.{digits}f} ± {error:.{digits}f}"
+
+
+def _aligned(rows: list[list[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+
+
+def _ratio(score: Score) -> str:
+    interval = f" ({figure(score.low)} to {figure(score.high)})"
+    return figure(score.ratio) + ("" if math.isnan(score.low) else interval)
 
 
 def _outcome(score: Score, kept_redcal: bool) -> str:
