@@ -21,8 +21,10 @@ OF_COMPARISON = [
     report.plot_chisq_by_antenna,
     report.plot_gain_differences,
     report.plot_delay_spectra,
+    report.plot_leakage,
 ]
 OF_BEAMS = [report.plot_array, report.plot_apertures, report.plot_sky_beams]
+OF_BEAMS += [report.plot_coupling, report.plot_reflections]
 
 
 def arrows(axes):
