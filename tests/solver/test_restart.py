@@ -1,42 +1,39 @@
-"""A snapshot that redcal leaves in a poor minimum is rescued by its neighbours."""
+"""Redcal finds the true gains from poor starts, and where much of the signal is not redundant."""
 
 import numpy as np
+import pytest
 
-from hera_gencal.numerics.lanes import pack, unpack
-from hera_gencal.solver.snapshot.block import gather_block
-from hera_gencal.solver.snapshot.descent import EXACT, descend, solve_redcal
-from hera_gencal.solver.snapshot.restart import restarted
-from hera_gencal.solver.snapshot.sky_step import group_means
+from hera_gencal.solver.apply.gains import solve_gains
 from tests.solver.redundant_arrays import hexagon, observe, redundancy_error
 
 LAYOUT, FREQS = hexagon(4), np.linspace(150e6, 152e6, 16)
 
 
-def block_of(data, seed):
-    return gather_block(data, LAYOUT, seed, np.zeros(16, int), np.arange(16))
+@pytest.mark.parametrize("seed", range(6))
+def test_channels_whose_start_has_random_phases_are_solved(seed):
+    data, truth = observe(LAYOUT, FREQS, n_times=1, seed=seed)
+    start = truth.copy()
+    start[..., ::3] *= np.exp(2j * np.pi * np.random.default_rng(seed).random((len(start), 1, 6)))
+    found = solve_gains(data, LAYOUT, start)
+    assert redundancy_error(LAYOUT, found.gains, truth) < 0.01 and found.converged.all()
 
 
-def error(descent, truth=1):
-    return redundancy_error(LAYOUT, unpack(descent.state.gains), truth)
+@pytest.mark.parametrize("factor", [0.05, 3, 10])
+def test_a_true_spike_in_a_gain_stays(factor):
+    data, start = observe(LAYOUT, FREQS, n_times=1)
+    spike = np.ones(start.shape)
+    spike[5, 0, 7] = factor
+    data.vis[:] *= spike[LAYOUT.ant1] * spike[LAYOUT.ant2]
+    data.weights[:] /= (spike[LAYOUT.ant1] * spike[LAYOUT.ant2]) ** 2
+    gains = solve_gains(data, LAYOUT, start).gains
+    assert redundancy_error(LAYOUT, gains[..., 7:8], (start * spike)[..., 7:8]) < 0.01
 
 
-def test_lanes_that_went_astray_are_solved_again():
-    astray = 0
-    for seed in range(6):
-        block = block_of(*observe(LAYOUT, FREQS, n_times=1, seed=seed))
-        start = np.ones((LAYOUT.n_antennas, 16), complex)
-        start[:, ::3] = np.exp(2j * np.pi * np.random.default_rng(seed).random((len(start), 6)))
-        first = descend(block, None, group_means(block, pack(start, block.dtype)), EXACT)
-        second = restarted(block, first, EXACT)
-        assert error(second) < 0.01 and second.converged.all()
-        astray += error(first) > 0.1
-    assert astray >= 2
-
-
-def test_a_true_spike_in_a_gain_stays():
-    data, seed = observe(LAYOUT, FREQS, n_times=1)
-    spike = np.ones((LAYOUT.n_antennas, 16))
-    spike[5, 7] = 3
-    data.vis[:, 0] *= spike[LAYOUT.ant1] * spike[LAYOUT.ant2]
-    block = block_of(data, seed)
-    assert error(restarted(block, solve_redcal(block, EXACT), EXACT), spike) < 0.01
+def test_no_gain_runs_away_under_crosstalk():
+    layout, rng = hexagon(3), np.random.default_rng(1)
+    data, truth = observe(layout, np.linspace(150e6, 152e6, 64), n_times=1)
+    crosstalk = rng.normal(size=(*data.vis.shape, 2)).view(complex)[..., 0] / np.sqrt(2)
+    crosstalk *= rng.lognormal(0, 0.8, (layout.n_baselines, 1, 1))
+    data.vis[:] += 0.7 * crosstalk * np.abs(truth[layout.ant1] * truth[layout.ant2])
+    found = solve_gains(data, layout, truth)
+    assert np.abs(found.gains / truth).max() < 3 and found.converged.all()

@@ -8,9 +8,9 @@ from hera_gencal.geometry.layout import Layout
 from hera_gencal.solver.seed.growth import sum_rows
 from hera_gencal.solver.seed.thinning import sufficient_baselines
 
-DEAD_COHERENCE = 0.1  # of what the antenna's redundant partners show
-SIGNIFICANCE = 6.0
-SPARSE = 0.25  # of the median antenna's samples
+DEAD_COHERENCE = 0.1  # of what the antenna's redundant partners show; a mispointed dish keeps more
+SIGNIFICANCE = 6.0  # errors; a night tests a million antennas, and chance should condemn none
+SPARSE = 0.25  # of the median antenna's samples; ordinary flags never take so many from one alone
 
 
 def find_dead(data: Snapshots, layout: Layout, gains: ComplexArray) -> BoolArray:

@@ -5,8 +5,8 @@ import numpy as np
 from hera_gencal.arrays import ComplexArray, FloatArray
 
 MAX_DELAY = 2.5e-6  # four cables enter one comparison of baselines
-OVERSAMPLING = 4
-MAX_TRIALS = 8192
+OVERSAMPLING = 4  # trials in a peak's half width, at which a parabola fits its top
+MAX_TRIALS = 8192  # bounds the memory; it reaches MAX_DELAY in bands of up to 400 MHz
 
 
 class DelaySearch:

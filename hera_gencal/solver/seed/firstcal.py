@@ -12,9 +12,12 @@ from hera_gencal.solver.seed.delays import DelaySearch, unit_phasor
 from hera_gencal.solver.seed.growth import grow_ramps, sum_rows
 from hera_gencal.solver.seed.thinning import sufficient_baselines
 
-MAX_ATTEMPTS = 5
+MAX_ATTEMPTS = 5  # bounds the cost where none is clearly good, as on noise
 ODD_SIGNAL = 0.15  # antennas this far from the median are fitted last, and lead nothing
-CLIP = 1.5  # times a snapshot's median amplitude
+CLIP = 1.5  # times a snapshot's median amplitude: most of the sky passes, and no spike does
+SAME_POWER = 1e-3  # one solution, reached from two antennas, differs by less after polishing
+CLEARLY_GOOD = 0.97  # of the power of perfect phases; a misplaced patch of antennas loses more
+SETTLED = 0.02  # radians; redcal removes such an error in its first step
 
 
 @dataclass(frozen=True)
@@ -88,10 +91,10 @@ class _RampFit:
             ramps = grow_ramps(self.vis, layout, usable, self.search, first)
             ramps = self._polish(self._search_again(self._polish(ramps)))
             power = self._coherent_power(self._calibrated(ramps))
-            repeats = abs(power - best_power) < 1e-3 * abs(power)
+            repeats = abs(power - best_power) < SAME_POWER * abs(power)
             if power > best_power:
                 best, best_power = ramps, power
-            if repeats or power > 0.97 * ceiling:
+            if repeats or power > CLEARLY_GOOD * ceiling:
                 break
         return best
 
@@ -127,7 +130,7 @@ class _RampFit:
             curvature = (basis * by_channel) @ basis.T / np.outer(scale, scale)
             step = (step / scale) @ np.linalg.pinv(curvature, 1e-6) / scale
             ramps = ramps + step
-            if np.abs(step * scale).max() < 0.02:
+            if np.abs(step * scale).max() < SETTLED:
                 break
         return ramps
 

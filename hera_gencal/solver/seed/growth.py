@@ -17,7 +17,7 @@ from hera_gencal.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from hera_gencal.geometry.layout import Layout
 from hera_gencal.solver.seed.delays import DelaySearch
 
-GROWTH_PER_ROUND = 1 / 8
+GROWTH_PER_ROUND = 1 / 8  # of the patch: the rounds are few, and each leans on a far larger patch
 
 
 def grow_ramps(

@@ -6,9 +6,9 @@ from hera_gencal.arrays import BoolArray, FloatArray, IntArray
 from hera_gencal.geometry.degeneracy import degeneracies
 from hera_gencal.geometry.layout import Layout
 
-CHEAP_SAMPLES = 300_000
-BASELINES_PER_ANTENNA = 8
-SEED_CHANNELS = 96
+CHEAP_SAMPLES = 300_000  # visibilities that cost less to use than to choose among
+BASELINES_PER_ANTENNA = 8  # so that an antenna's good partners outvote a few dead ones
+SEED_CHANNELS = 96  # stray peaks in delay then stand at about a tenth of the true one
 
 
 def sufficient_baselines(layout: Layout, usable: BoolArray, n_snapshots: int) -> BoolArray:

@@ -10,13 +10,15 @@ from hera_gencal.numerics.iterative import Secants, conjugate_gradients
 from hera_gencal.numerics.lanes import LANES
 from hera_gencal.solver.snapshot import kernels
 from hera_gencal.solver.snapshot.block import Block
-from hera_gencal.solver.snapshot.gain_step import Linearised, stepped
+from hera_gencal.solver.snapshot.gain_step import AmplitudePrior, Linearised, stepped
 from hera_gencal.solver.snapshot.sky_step import State, View, group_means, wiener_sky
 
-MAX_STEP = 0.9
-MAX_INNER_STEPS = 25
-INNER_TOLERANCE = 1e-2
-BACKTRACKS = (0.4, 0.1, 0.0)
+MAX_STEP = 0.9  # in log gain; under 1, so that 1 + step is never zero
+MAX_INNER_STEPS = 25  # bounds the cost of a lane that is ill conditioned; the next step goes on
+INNER_TOLERANCE = 1e-2  # of the squared gradient; the linear model is no better far from the end
+BACKTRACKS = (0.4, 0.1, 0.0)  # of a step. Each costs a sky step in all lanes, so they are few
+STUCK = 30  # tolerances; a lane that cannot move, but is nearer than this, has only met rounding
+ROUNDING = 20  # machine epsilons by which two sums of chi-squared may differ for no reason
 # The smallest rms step in log gain that each precision can resolve.
 RESOLUTION = {np.dtype(np.float32): 1e-6, np.dtype(np.float64): 1e-10}
 
@@ -30,11 +32,12 @@ class Goal:
     max_iterations: int
 
 
-EXACT = Goal(1e-7, 60)
-CLOSE = Goal(2e-3, 30)
-CLOSER = Goal(2e-4, 30)
+# The iterations are several times what clean data need, and only bound the cost of other data.
+EXACT = Goal(1e-7, 60)  # redcal's own outputs, which are to equal omnical's
+CLOSE = Goal(2e-3, 30)  # where redcal only starts a fit, or is scored
+CLOSER = Goal(2e-4, 30)  # the outputs keep its error at high delay: 1% of the noise's amplitude
 ENOUGH = Goal(2e-2, 15)  # adds about 1% to the gains' variance
-ROUGH = Goal(0.1, 30)
+ROUGH = Goal(0.1, 30)  # for the phase slope alone, which no output holds
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +66,10 @@ def descend(
     *,
     slope_only: bool = False,
 ) -> Descent:
-    """Minimise over the gains; with a `view`, the posterior marginalised over the sky."""
+    """Minimise over the gains; with a `view`, the posterior marginalised over the sky.
+
+    The prior on the amplitudes follows the misfit, so it also guards the first, wild, steps.
+    """
     leverage = np.zeros(block.live.shape, block.dtype)
     if view is not None and not slope_only:
         leverage = kernels.antenna_sums(state.wiring, state.weights * view.factor.model_variance)
@@ -72,7 +78,8 @@ def descend(
     linear, last = None, None
     secants = Secants(kernels.lane_dot)
     for iteration in range(goal.max_iterations + 1):
-        linear = Linearised(block, view, state, linear)
+        prior = AmplitudePrior.at(block, state.chisq / n_samples)
+        linear = Linearised(block, view, state, linear, prior)
         if slope_only:
             linear.inverse[:-1] = 0
         gradient = linear.gradient(leverage)
@@ -94,12 +101,12 @@ def descend(
         )
         step = _bounded(secants.step(gradient * moving, solve) * moving)
         state, lengths = _line_search(
-            block, view, state, step, leverage, sky_tolerance(block, goal)
+            prior, view, state, step, leverage, sky_tolerance(block, goal)
         )
         last = step * lengths, gradient
         secants.forget(lengths < 1)
         failures = np.where(lengths > 0, 0, failures + 1)
-        stuck |= (failures > 1) & (size > 30 * tolerance)
+        stuck |= (failures > 1) & (size > STUCK * tolerance)
         moving = moving & (failures <= 1)
     return Descent(state, block.used & ~moving & ~stuck)
 
@@ -110,7 +117,7 @@ def _bounded(step: FloatArray) -> FloatArray:
 
 
 def _line_search(
-    block: Block,
+    prior: AmplitudePrior,
     view: View | None,
     state: State,
     step: FloatArray,
@@ -121,8 +128,9 @@ def _line_search(
 
     `leeway` is how much of each lane's chi-squared the sky step may leave.
     """
-    before = state.chisq + state.penalty
-    slack = leeway + 20 * np.finfo(block.dtype).eps * before
+    block = prior.block
+    before = state.chisq + state.penalty + prior.cost(state.gains)
+    slack = leeway + ROUNDING * np.finfo(block.dtype).eps * before
     slack += RESOLUTION[block.dtype] * np.sqrt(before * np.abs(state.sky).max(axis=(0, 1)) ** 2)
     lengths = np.ones(LANES, block.dtype)
     for shorter in (*BACKTRACKS, 0.0):
@@ -132,6 +140,7 @@ def _line_search(
         else:
             trial = wiener_sky(block, view, point, leeway)
         after = trial.chisq + trial.penalty + 2 * lengths * (leverage * step[:-1, 0]).sum(axis=0)
+        after += prior.cost(trial.gains)
         worse = ~(after <= before + slack) & (lengths > 0)
         if not worse.any():
             break

@@ -4,6 +4,8 @@ A step is a complex lane array with a row of log gain for each antenna, and a la
 slope. Gradients and curvatures are halves of those of chi-squared.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from hera_gencal.arrays import FloatArray
@@ -13,14 +15,52 @@ from hera_gencal.solver.snapshot import kernels
 from hera_gencal.solver.snapshot.block import Block, polar, remove_null
 from hera_gencal.solver.snapshot.sky_step import Point, State, View
 
-DAMPING = 1e-5
+DAMPING = 1e-5  # of the diagonal: 100 times single precision's rounding, so none is negative
+# In log amplitude. No working dish's bandpass stands further above the start, so up to here the
+# prior is flat, and the solution is that of least squares whatever the start.
+FREE_RISE = 0.5
+RISE_WIDTH = 0.15  # beyond it; 0.1 to 0.25 predict a real file's hidden baselines about equally
+AMPLITUDE_RANGE = 1e4  # to each side of the start; a gain's fourth power then fits single precision
+
+
+@dataclass(frozen=True, eq=False)
+class AmplitudePrior:
+    """A penalty of `stiffness` (LANES,) times the square of each gain's rise past `FREE_RISE`.
+
+    Where much of the signal is not redundant, chi-squared falls as one gain grows without bound:
+    the sky then fits that antenna's baselines exactly, and predicts no others.
+    """
+
+    block: Block
+    stiffness: FloatArray
+
+    @staticmethod
+    def at(block: Block, misfit: FloatArray) -> "AmplitudePrior":
+        """The prior for a `misfit` in chi-squared per sample. What noise explains needs none."""
+        return AmplitudePrior(block, np.maximum(misfit - 1, 0).astype(block.dtype) / RISE_WIDTH**2)
+
+    def rise(self, gains: FloatArray) -> FloatArray:
+        """How far each log amplitude, less their mean, lies past `FREE_RISE`."""
+        live = self.block.live
+        logs = np.log(np.hypot(gains[:, 0], gains[:, 1])) * live
+        mean = logs.sum(axis=0) / np.maximum(live.sum(axis=0, dtype=logs.dtype), 1)
+        return np.maximum(logs - mean - FREE_RISE, 0) * live
+
+    def cost(self, gains: FloatArray) -> FloatArray | float:
+        """What it adds to each lane's chi-squared."""
+        return self.stiffness * (self.rise(gains) ** 2).sum(axis=0) if self.stiffness.any() else 0.0
 
 
 class Linearised:
     """The fit of one block about a `State`. The curvature uses the weights of its factor."""
 
     def __init__(
-        self, block: Block, view: View | None, state: State, like: "Linearised | None" = None
+        self,
+        block: Block,
+        view: View | None,
+        state: State,
+        like: "Linearised | None" = None,
+        prior: AmplitudePrior | None = None,
     ) -> None:
         self.block, self.state = block, state
         self.model = state.vis - state.residual
@@ -33,13 +73,19 @@ class Linearised:
                 state.wiring, state.design, view.slope.offsets.astype(block.dtype), state.sky
             )
             self.diagonal[-1] = self._slope_curvature() if like is None else like.diagonal[-1]
-        self.inverse = ratio(np.ones_like(self.diagonal), self.diagonal)
         self._damping = self.diagonal * DAMPING
+        self._prior_pull: FloatArray | float = 0.0
+        if prior is not None and prior.stiffness.any():
+            rise = prior.rise(state.gains)
+            self._prior_pull = prior.stiffness * rise
+            for curvature in (self.diagonal, self._damping):
+                curvature[:-1, 0] += prior.stiffness * (rise > 0)
+        self.inverse = ratio(np.ones_like(self.diagonal), self.diagonal)
 
     def gradient(self, leverage: FloatArray | float) -> FloatArray:
         """The downhill direction. `leverage` is the log-determinant's pull on each amplitude."""
         gradient = self.pull(self.state.weights, self.state.residual)
-        gradient[:-1, 0] -= leverage
+        gradient[:-1, 0] -= leverage + self._prior_pull
         return self.constrained(gradient)
 
     def change(self, step: FloatArray) -> FloatArray:
@@ -90,7 +136,8 @@ def stepped(view: View | None, state: State, step: FloatArray) -> Point:
     # Far from the solution, 1 + step lets an antenna pass through zero to the opposite phase.
     gains = unpack(state.gains) * (1 + change if view is None else polar(change))
     size = np.abs(gains)
-    gains = np.where(size > 0, gains * np.clip(size, 1e-4, 1e4) / np.maximum(size, 1e-30), 1e-4)
+    allowed = np.clip(size, 1 / AMPLITUDE_RANGE, AMPLITUDE_RANGE)
+    gains = np.where(size > 0, gains * ratio(allowed, size), allowed)
     gains = pack(gains, step.dtype)
     if view is None or view.slope is None:
         return Point(gains, state.slope, state.sky)

@@ -1,4 +1,8 @@
-"""Give redcal a second start where a snapshot may have ended in a poor local minimum."""
+"""Give redcal a second start where a snapshot may have ended in a poor local minimum.
+
+A start whose phases are far off can end with a whole turn of phase about some point of the array.
+No prior on the amplitudes undoes that.
+"""
 
 import numpy as np
 
@@ -7,8 +11,10 @@ from hera_gencal.solver.snapshot.block import Block
 from hera_gencal.solver.snapshot.descent import Descent, Goal, descend
 from hera_gencal.solver.snapshot.sky_step import group_means
 
-FEWEST_LANES = 5  # for a median
-ODD = 0.5  # a gain's departure from its median over the block, as a fraction
+FEWEST_LANES = 5  # for a median that two stray lanes do not move
+# A gain's departure from its median over the block, as a fraction. Noise seldom gets there even at
+# a signal-to-noise of 1, and a turn of phase takes some antenna past it.
+ODD = 0.5
 BETTER = 1 - 1e-3  # the same minimum, found twice, differs by less in chi-squared
 
 

@@ -17,7 +17,6 @@ from hera_gencal.models.catalogue import build_model
 from hera_gencal.models.fiducial import tapered_disc
 from hera_gencal.models.fit import BeamFit
 from hera_gencal.pipeline.reader import blank
-from hera_gencal.report.baseline import predict_hidden
 from hera_gencal.report.omnical import solve_omnical
 from hera_gencal.report.statistics import without_interference
 from hera_gencal.simulate.arrays import HERA_PITCH, hexagon, square
@@ -203,7 +202,8 @@ def real(args: argparse.Namespace) -> None:
 def minima(args: argparse.Namespace) -> None:
     """Our redcal's held-out chi-squared over hera_cal's on the real file, each from its firstcal.
 
-    Neither sees the hidden baselines. Interference is discounted as `compare` does it.
+    Neither sees the hidden baselines. hera_cal's gains are scored as they stand, since our solver
+    would lend them its prior. Interference is discounted as `compare` does it.
     """
     observation = open_visibilities(_real_file())
     print_header("seed", *(f"quarter {k + 1}" for k in range(4)))
@@ -212,9 +212,12 @@ def minima(args: argparse.Namespace) -> None:
         ours = run(_real_file(), seed, model="redcal", ex_ants=REAL_DEAD)
         (data,) = observation.read(ours.layout, observation.pols).values()
         blank(data.weights, ours.layout, ~ours.solution.solved)
-        blind = Snapshots(data.vis.copy(), data.weights * ~ours.hidden[:, None, None], data.freqs)
-        gains = np.nan_to_num(solve_omnical(blind, ours.layout)[0], nan=1)
-        pairs = [predict_hidden(data, ours.layout, ours.hidden, [gains]), ours.solution.held_out]
+        blind = replace(data, weights=data.weights * ~ours.hidden[:, None, None])
+        scratch = Snapshots(blind.vis.copy(), blind.weights.copy(), blind.freqs)
+        gains = np.nan_to_num(solve_omnical(scratch, ours.layout)[0], nan=1)
+        model = solve_sky(blind, ours.layout, gains, with_model=True).model
+        assert model is not None
+        pairs = [(data.weights * np.abs(data.vis - model) ** 2)[ours.hidden], ours.solution.held_out]
         quarters = map(without_interference, np.array_split(np.stack(pairs), 4, axis=-1))
         rows.append([float(np.nansum(q[1]) / np.nansum(q[0])) for q in quarters])
         print_row(seed, *rows[-1])
