@@ -22,6 +22,10 @@ logger = logging.getLogger(__name__)
 
 MOST_LISTED = 12  # snapshots; more would drown the log
 OUTSIDE = "off the lattice, or with no redundant baseline"
+BAD_SEED = (
+    "the seed's phases do not fit the data, so the gains start from our own firstcal; the seed's "
+    "flags and degeneracies are kept, and may be no better than the rest of it"
+)
 
 
 def flagged_antennas(reader: Reader, screens: Screens) -> dict[str, dict[int, str]]:
@@ -63,6 +67,8 @@ def log_file(reader: Reader, screens: Screens, solutions: Mapping[str, Solution]
             cause = _why_empty(reader, pol, screens[pol])
             logger.warning("%s: %s; its outputs are fully flagged", where, cause)
             continue
+        if _has_bad_seed(reader, screens[pol]):
+            logger.warning("%s: %s", where, BAD_SEED)
         if screens[pol].moved:
             logger.warning("%s %s: they are not used for it", where, MOVED)
         for line in _describe_file(flagged[pol], solution):
@@ -105,8 +111,13 @@ def file_history(
         for pol in flagged
         for line in _describe_file(flagged[pol], solutions.get(pol))
     ]
+    lines += [f"{pol}: {BAD_SEED}\n" for pol in screens if _has_bad_seed(reader, screens[pol])]
     lines += [f"{pol} {MOVED}: they are not used\n" for pol in screens if screens[pol].moved]
     return run_history(job, beams, key, own) + "".join(lines)
+
+
+def _has_bad_seed(reader: Reader, screen: Screen) -> bool:
+    return reader.seed is not None and screen.firstcal is not None
 
 
 def _describe_beams(job: Job, fit_beams: Beams) -> list[str]:

@@ -17,6 +17,7 @@ from hera_gencal.io.read.seed import Seed, read_seed
 from hera_gencal.pipeline.job import Input, Job, open_data
 from hera_gencal.pipeline.resources.budget import Budget, Tile
 from hera_gencal.pipeline.resources.runners import Runner
+from hera_gencal.solver.seed.adoption import with_degeneracies_of
 from hera_gencal.solver.seed.firstcal import Firstcal
 
 PROBE_BASELINES = 32
@@ -85,12 +86,21 @@ class Reader:
     def start(
         self, pol: str, firstcal: Firstcal | None, times: IntArray, channels: IntArray
     ) -> ComplexArray:
-        """The gains to start from: the seed's, or else `firstcal`'s, or else 1."""
-        if self.seed is not None:
-            return self.seed.gains[pol].take(times, axis=1).take(channels, axis=2)
+        """The gains to start from: `firstcal`'s, or else the seed's, or else 1.
+
+        A file with both has a bad seed, of which only the degeneracies are kept.
+        """
+        layout = self.job.layout
+        gains = np.ones((layout.n_antennas, len(times), len(channels)), complex)
+        if firstcal is not None:
+            gains *= firstcal.gains(self.job.freqs[channels])
+        if self.seed is None:
+            return gains
+        seed = self.seed.gains[pol].take(times, axis=1).take(channels, axis=2)
         if firstcal is None:
-            return np.ones((self.job.layout.n_antennas, len(times), len(channels)), complex)
-        return firstcal.gains(self.job.freqs[channels]).repeat(len(times), axis=1)
+            return seed
+        live = firstcal.solved[:, None, None] & ~self._flags(pol, times, channels)
+        return with_degeneracies_of(seed, gains, live, layout)
 
     def coverage(self, pol: str) -> tuple[BoolArray, BoolArray]:
         """Where a sample would find data, by (time, channel) and by (antenna, time).

@@ -18,6 +18,7 @@ from hera_gencal.solver.apply.sky import SkySolution
 from hera_gencal.solver.seed.dead import find_dead
 from hera_gencal.solver.seed.empty import holds_no_sky
 from hera_gencal.solver.seed.firstcal import Firstcal, firstcal
+from hera_gencal.solver.seed.vetting import better_start
 
 USUAL_Z = 4.0  # redcal_run.py's default
 BAD_CHISQ = 3.0  # times the typical antenna's; where that is 1, HERA reads this as bad
@@ -50,7 +51,7 @@ REASONS = {
 
 @dataclass(frozen=True, eq=False)
 class Screen:
-    """Each antenna's `Status`, and the gains to start from if there is no seed.
+    """Each antenna's `Status`, and the gains to start from if there is no seed, or a bad one.
 
     `moved` says that the file's gains are unlike those that a stored instrument was learned under.
     """
@@ -90,7 +91,8 @@ def screen_antennas(
 ) -> Screen:
     """Drop the excluded, the dead and the unsolvable, and zero their weights in `data`.
 
-    Without `seed` gains, run firstcal, with the degeneracies of `like` if that is given.
+    Without `seed` gains, run firstcal, with the degeneracies of `like` if that is given. A bad
+    seed is replaced in the same way, before it can make any antenna look dead.
     """
     screen = Screen(np.zeros(layout.n_antennas, np.int8)).mark(excluded, Status.EXCLUDED)
     screen.apply(data, layout)
@@ -100,11 +102,11 @@ def screen_antennas(
         return screen
     if holds_no_sky(data, layout, seed):
         return screen.mark(screen.active, Status.NO_SKY)
-    if seed is None:
-        screen = replace(screen, firstcal=(rough := firstcal(data, layout, like)))
-        seed = rough.gains(data.freqs)
-    before = screen.active
-    screen = screen.mark(find_dead(data, layout, seed), Status.DEAD)
+    rough = firstcal(data, layout, like) if seed is None else better_start(data, layout, seed)
+    start = seed if rough is None else rough.gains(data.freqs)
+    assert start is not None
+    screen, before = replace(screen, firstcal=rough), screen.active
+    screen = screen.mark(find_dead(data, layout, start), Status.DEAD)
     screen = _drop_unsolvable(screen, usable, layout, max_dims)
     screen.apply(data, layout)
     if screen.firstcal is not None and (screen.active != before).any():

@@ -31,7 +31,8 @@ Screens: TypeAlias = dict[str, Screen]
 class Screened:
     """One polarization of one file: its screen, and the times and channels that have data.
 
-    `dates` are those times as Julian dates. `suspect` means that redcal finds outliers, which the beams may yet explain.
+    `dates` are those times as Julian dates. `suspect` means that redcal finds outliers, which the
+    beams may yet explain.
     """
 
     screen: Screen

@@ -30,7 +30,7 @@ def holds_no_sky(data: Snapshots, layout: Layout, seed: ComplexArray | None) -> 
     layout = select_baselines(layout, keep)
     data = Snapshots(data.vis[keep] * present[keep], data.weights[keep], data.freqs)
     for view in _views(data, layout, seed):
-        coherence, error = _coherence(view, layout)
+        coherence, error = group_coherence(view, layout)
         if coherence > SIGNIFICANCE * error:
             return False
     return coherence + SIGNIFICANCE * error < FAINTEST
@@ -42,7 +42,7 @@ def _views(data: Snapshots, layout: Layout, seed: ComplexArray | None) -> Iterat
     def calibrated(gains: ComplexArray) -> ComplexArray:
         return data.vis * gains.conj()[layout.ant1] * gains[layout.ant2]
 
-    phasors = _unit(data.vis)
+    phasors = unit(data.vis)
     yield phasors[:, 1:] * phasors[:, :-1].conj()  # steady gains cancel between times
     if seed is not None:
         yield calibrated(seed)
@@ -52,11 +52,11 @@ def _views(data: Snapshots, layout: Layout, seed: ComplexArray | None) -> Iterat
     yield calibrated(rough.gains(data.freqs))[:, :, ~fitted]
 
 
-def _coherence(vis: ComplexArray, layout: Layout) -> tuple[float, float]:
+def group_coherence(vis: ComplexArray, layout: Layout) -> tuple[float, float]:
     """The mean cosine of the phase between two baselines of a group, and its error for noise."""
     if vis.size == 0:
         return 0.0, np.inf
-    sums = sum_rows(_unit(vis), layout.group, layout.n_groups)
+    sums = sum_rows(unit(vis), layout.group, layout.n_groups)
     counts = sum_rows((vis != 0).astype(float), layout.group, layout.n_groups)
     pairs = float((counts * (counts - 1)).sum())
     if pairs == 0:
@@ -64,6 +64,7 @@ def _coherence(vis: ComplexArray, layout: Layout) -> tuple[float, float]:
     return float((np.abs(sums) ** 2 - counts).sum() / pairs), pairs**-0.5
 
 
-def _unit(values: ComplexArray) -> ComplexArray:
+def unit(values: ComplexArray) -> ComplexArray:
+    """`values` with a modulus of 1, and 0 where they are 0."""
     size = np.abs(values)
     return values / np.where(size > 0, size, 1)

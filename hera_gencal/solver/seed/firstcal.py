@@ -8,8 +8,9 @@ from hera_gencal.arrays import BoolArray, ComplexArray, FloatArray, Snapshots
 from hera_gencal.geometry.degeneracy import degeneracies
 from hera_gencal.geometry.groups import redundant_baselines, select_baselines
 from hera_gencal.geometry.layout import Layout
-from hera_gencal.solver.seed.delays import DelaySearch, unit_phasor
+from hera_gencal.solver.seed.delays import DelaySearch
 from hera_gencal.solver.seed.growth import grow_ramps, sum_rows
+from hera_gencal.solver.seed.slopes import SlopeSearch
 from hera_gencal.solver.seed.thinning import sufficient_baselines
 
 MAX_ATTEMPTS = 5  # bounds the cost where none is clearly good, as on noise
@@ -185,17 +186,10 @@ def _level_phases(
     solved: BoolArray,
 ) -> FloatArray:
     """Use the degeneracies `free` to bring `phases - view` nearest zero, for the likeliest view."""
-    # Projecting gives the ideal positions, along which a slope is exactly degenerate.
-    ideal = free @ (free.T @ (positions - np.median(positions[solved], axis=0)))
-    distances = np.linalg.norm(positions[solved, None] - positions[solved], axis=2)
-    extent = 2 * np.percentile(np.linalg.norm(ideal[solved], axis=1), 90)
-    limit = 1.25 * np.pi / distances[distances > 0].min()
-    slopes = np.linspace(-limit, limit, 2 * min(int(2 * limit * extent / np.pi) + 2, 200) + 1)
-    east, north = (unit_phasor(-np.outer(slopes, axis)) for axis in ideal[solved].T)
-    maps = np.array([(east * unit_phasor((phases - view)[solved])) @ north.T for view in views])
-    peak = np.unravel_index(np.abs(maps).argmax(), maps.shape)
-    view, slope = views[peak[0]], slopes[list(peak[1:])]
-    level = phases - view - ideal @ slope - np.angle(maps[peak])
+    search = SlopeSearch(positions, free, solved)
+    fits = [(view, *search.best((phases - view)[solved])) for view in views]
+    view, plane, _ = max(fits, key=lambda fit: fit[2])
+    level = phases - view - plane
     # Flipped feeds sit at +-pi, where rounding would decide which way they pull.
     return view + level - free @ (free.T @ (_wrap(2 * level) / 2))
 
