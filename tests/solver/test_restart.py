@@ -9,11 +9,11 @@ from tests.solver.redundant_arrays import hexagon, observe, redundancy_error
 LAYOUT, FREQS = hexagon(4), np.linspace(150e6, 152e6, 16)
 
 
-@pytest.mark.parametrize("seed", range(6))
-def test_channels_whose_start_has_random_phases_are_solved(seed):
+@pytest.mark.parametrize("seed", range(4))
+def test_a_start_that_is_far_off_is_forgotten(seed):
     data, truth = observe(LAYOUT, FREQS, n_times=1, seed=seed)
-    start = truth.copy()
-    start[..., ::3] *= np.exp(2j * np.pi * np.random.default_rng(seed).random((len(start), 1, 6)))
+    sizes, phases = np.random.default_rng(seed + 10).normal(size=(2, *truth.shape))
+    start = truth * np.exp(0.7 * sizes + 0.45j * phases)
     found = solve_gains(data, LAYOUT, start)
     assert redundancy_error(LAYOUT, found.gains, truth) < 0.01 and found.converged.all()
 

@@ -15,7 +15,6 @@ from hera_gencal.solver.apply.sweep import each_block
 from hera_gencal.solver.snapshot.block import Block
 from hera_gencal.solver.snapshot.descent import CLOSER, EXACT, solve_redcal
 from hera_gencal.solver.snapshot.quality import gain_variance
-from hera_gencal.solver.snapshot.restart import restarted
 from hera_gencal.solver.snapshot.sky_step import group_means
 from hera_gencal.solver.snapshot.snapshot import solve_with_beams
 from hera_gencal.solver.snapshot.spectra import Means
@@ -70,7 +69,7 @@ def solve_gains(
 
     def solve(block: Block, fit: BeamFit | None, time: int, channels: slice) -> None:
         goal = EXACT if fit is None else CLOSER
-        first = restarted(block, solve_redcal(block, goal), goal)
+        first = solve_redcal(block, goal)
         plain = block.without_degeneracies(unpack(first.state.gains))
         good = block.live & np.isfinite(plain).all(axis=0)
         plain, n = np.where(good, plain, 1), channels.stop - channels.start

@@ -217,7 +217,10 @@ def minima(args: argparse.Namespace) -> None:
         gains = np.nan_to_num(solve_omnical(scratch, ours.layout)[0], nan=1)
         model = solve_sky(blind, ours.layout, gains, with_model=True).model
         assert model is not None
-        pairs = [(data.weights * np.abs(data.vis - model) ** 2)[ours.hidden], ours.solution.held_out]
+        pairs = [
+            (data.weights * np.abs(data.vis - model) ** 2)[ours.hidden],
+            ours.solution.held_out,
+        ]
         quarters = map(without_interference, np.array_split(np.stack(pairs), 4, axis=-1))
         rows.append([float(np.nansum(q[1]) / np.nansum(q[0])) for q in quarters])
         print_row(seed, *rows[-1])
