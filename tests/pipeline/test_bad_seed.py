@@ -76,6 +76,15 @@ def test_redcals_gains_pass_at_a_glance_and_wrong_ones_do_not(kind, monkeypatch)
     assert vetting.better_start(sim.data, LAYOUT, seed) is None
 
 
+def test_one_flipped_antenna_is_not_flagged():
+    sim = simulate()
+    cal = to_uvcal(sim)
+    cal.gain_array[22] *= -1
+    found = solve_in_memory(to_uvdata(sim), Settings(cal=cal, model="redcal", threads=1))
+    assert not found.flagged["ee"]
+    assert redundancy_error(LAYOUT, found.pols["ee"].gains, sim.truth.gains) < 0.01
+
+
 def test_a_split_core_keeps_any_slope():
     layout, rng = split_core(4), np.random.default_rng(2)
     gains = observe(layout, FREQS)[1].repeat(2, axis=1)
