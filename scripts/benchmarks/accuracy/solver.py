@@ -41,7 +41,7 @@ REAL_DEAD = (51, 55, 69, 70, 85)
 def fit_pixels(sim: Simulation, watch: Callable[[float], None] | None = None) -> BeamFit:
     """The joint fit at M = 1."""
     span = sim.data.freqs[[0, -1]]
-    sample = prepare_sample(sim.data, np.ones_like(sim.truth.gains), sim.layout, span, 1)
+    sample = prepare_sample(sim.data, np.ones_like(sim.truth.gains), sim.layout, 1)
     assert sample is not None
     model = build_model("pixel", 1, tapered_disc(PAPER_DIAMETER), sim.layout)
     return fit_model(model, sample, span, 1, watch=watch).fit
@@ -75,7 +75,7 @@ def effective_dof(sim: Simulation, fit: BeamFit) -> float:
     plain = PolarizationBeams.plain(sim.layout, fit.model.fiducial, sim.data.freqs)
     beams = replace(plain, bands=(Band(0, np.inf, "pixel", 1),), fits={fit.model.label: fit})
     found = solve_gains(sim.data, sim.layout, np.ones_like(sim.truth.gains), beams)
-    sky = solve_sky(sim.data, sim.layout, found.gains, beams, found, with_model=True)
+    sky = solve_sky(sim.data, sim.layout, found.gains, beams, found.slope, with_model=True)
     chisq = np.sum(sim.data.weights * np.abs(sim.data.vis - sky.model) ** 2, axis=0)
     return float(np.sum(chisq / sky.chisq))
 
