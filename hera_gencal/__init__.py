@@ -7,16 +7,25 @@ from hera_gencal.errors import GencalError
 from hera_gencal.version import __version__
 
 if TYPE_CHECKING:
-    from hera_gencal.api import Result, calibrate
+    from hera_gencal.api import Result, apply_calibration, calibrate
     from hera_gencal.beams import BeamSolution
     from hera_gencal.io.solution.beamfile import read_beams
 
-__all__ = ["BeamSolution", "GencalError", "Result", "__version__", "calibrate", "read_beams"]
+__all__ = [
+    "BeamSolution",
+    "GencalError",
+    "Result",
+    "__version__",
+    "apply_calibration",
+    "calibrate",
+    "read_beams",
+]
 
 # Imported on first use, so that the command line starts at once.
 _HOMES = {
     "BeamSolution": "beams",
     "Result": "api",
+    "apply_calibration": "api",
     "calibrate": "api",
     "read_beams": "io.solution.beamfile",
 }

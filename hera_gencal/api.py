@@ -1,10 +1,12 @@
-"""The Python interface: the same run as the command line's, in memory."""
+"""The Python interface: the same runs as the command line's, in memory."""
 
 from dataclasses import dataclass
 from typing import Any
 
 from hera_gencal.beams import BeamSolution
 from hera_gencal.errors import GencalError
+from hera_gencal.pipeline.correct.files import apply_in_memory
+from hera_gencal.pipeline.correct.names import APPLY_SETTINGS
 from hera_gencal.pipeline.single import solve_in_memory
 from hera_gencal.settings import Settings
 
@@ -32,10 +34,32 @@ def calibrate(uvdata: Any, cal: Any = None, **settings: Any) -> Result:
     `cal` is the seed: a `UVCal`, a path, or a list of them. The keywords are the flags of
     `hera-gencal run`, less those of its output files. Bad input raises `GencalError`.
     """
-    named = {Settings.name_of(key): value for key, value in settings.items()}
-    for name in OUTPUT_SETTINGS:
-        if name in named:
-            raise GencalError(f"calibrate() writes no files, so it has no {name!r} setting")
+    named = _named("calibrate", settings)
     solved = solve_in_memory(uvdata, Settings(**{"cal": cal} | named))
     converged = {pol: part.converged & part.solved.any(axis=0) for pol, part in solved.pols.items()}
     return Result(solved.uvcal(), solved.beams, solved.flagged, converged)
+
+
+def apply_calibration(
+    uvdata: Any, cal: Any, beams: Any, *, all_baselines: bool = False, **settings: Any
+) -> Any:
+    """A new `UVData`: calibrated, decoupled, and without the modelled non-redundancy.
+
+    It holds the mean of each redundant group, or `all_baselines`. No gain is solved, and no input
+    is changed. `uvdata` is a `UVData` or a path, `cal` a `UVCal`, a path or a list of them, and
+    `beams` a `BeamSolution` or a path. The keywords are the flags of `hera-gencal apply`, less
+    those of its output files. Bad input raises `GencalError`.
+    """
+    named = _named("apply_calibration", settings)
+    for name in named:
+        if name not in APPLY_SETTINGS:
+            raise GencalError(f"apply_calibration() solves nothing, so it has no {name!r} setting")
+    return apply_in_memory(uvdata, Settings(**{"cal": cal, "beams": beams} | named), all_baselines)
+
+
+def _named(function: str, settings: dict[str, Any]) -> dict[str, Any]:
+    named = {Settings.name_of(key): value for key, value in settings.items()}
+    for name in OUTPUT_SETTINGS:
+        if name in named:
+            raise GencalError(f"{function}() writes no files, so it has no {name!r} setting")
+    return named

@@ -17,6 +17,7 @@ from hera_gencal.version import __version__
 # Each is a module of this package with add_arguments(parser) and run(args).
 COMMANDS = {
     "run": "calibrate visibility files",
+    "apply": "write calibrated, corrected visibilities from given gains and a beam file",
     "compare": "calibrate a file, and compare the result with redcal's",
     "info": "describe a file's lattice, groups and the orders that it can support",
     "simulate": "write a simulated observation, with its truth beside it",

@@ -5,7 +5,7 @@ import gc
 import importlib
 import logging
 import sys
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -31,16 +31,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_settings(parser)
 
 
-def add_settings(parser: argparse.ArgumentParser, omit: Collection[str] = ()) -> None:
-    """Add `--config`, and a flag for each field of `Settings` but those in `omit`."""
+def add_settings(
+    parser: argparse.ArgumentParser,
+    omit: Collection[str] = (),
+    wording: Mapping[str, str] | None = None,
+) -> None:
+    """Add `--config`, and a flag for each field of `Settings` but those in `omit`.
+
+    `wording` replaces a setting's help, or a section's title.
+    """
+    wording = wording or {}
     parser.add_argument("--config", type=Path, metavar="TOML", help="settings; flags override them")
     group = parser.add_argument_group()
     for setting in fields(Settings):
         if setting.name in SECTIONS:
-            group = parser.add_argument_group(SECTIONS[setting.name])
+            title = SECTIONS[setting.name]
+            group = parser.add_argument_group(wording.get(title, title))
         if setting.name in omit:
             continue
-        text = setting.metadata["help"]
+        text = wording.get(setting.name, setting.metadata["help"])
         if setting.default is not False and setting.default not in (None, ()):
             text += f" (default: {setting.default})"
         # Every mention is kept: lists add up, and `settings_from` names a value that is replaced.
@@ -49,9 +58,11 @@ def add_settings(parser: argparse.ArgumentParser, omit: Collection[str] = ()) ->
         group.add_argument(f"--{setting.name}", default=argparse.SUPPRESS, help=text, **extra)
 
 
-def settings_from(args: argparse.Namespace) -> Settings:
-    """The flags that were given, over the TOML file's settings, over the defaults."""
-    given = _read_config(args.config) if args.config else {}
+def settings_from(args: argparse.Namespace, config: Mapping[str, Any] | None = None) -> Settings:
+    """The flags that were given, over `config` or the TOML file's settings, over the defaults."""
+    if config is None:
+        config = read_config(args.config) if args.config else {}
+    given = dict(config)
     for setting in fields(Settings):
         if setting.name not in args:
             continue
@@ -80,25 +91,27 @@ def run(args: argparse.Namespace) -> None:
         run_files(args.data, settings, progress)
 
 
-def load_libraries() -> None:
+def load_libraries(module: str = "hera_gencal.pipeline.run") -> None:
     """Import the slow libraries, and spare their objects every garbage collection from now on."""
     if "pyuvdata" not in sys.modules:
         gc.disable()
         try:
-            for name in ("hera_gencal.pipeline.run", "pyuvdata"):
+            for name in (module, "pyuvdata"):
                 importlib.import_module(name)
         finally:
             gc.freeze()
             gc.enable()
 
 
-def _read_config(path: Path) -> dict[str, Any]:
+def read_config(path: Path, extra: Collection[str] = ()) -> dict[str, Any]:
+    """A TOML file's values, by the names of the settings or of the command's `extra` flags."""
     from hera_gencal.io.read.text import read_toml
 
     given: dict[str, Any] = {}
     for key, value in read_toml(path).items():
         try:
-            name = Settings.name_of(key)
+            name = key.strip().lower().replace("-", "_")
+            name = name if name in extra else Settings.name_of(key)
         except GencalError as error:
             raise GencalError(f"{path}: {error}") from None
         if name in given:

@@ -5,8 +5,6 @@ from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
-from hera_gencal.io.history import calibration_history
-from hera_gencal.io.solution.beamfile import read_beams
 from hera_gencal.io.write.atomic import check_outputs, staged_outputs
 from hera_gencal.pipeline.apply.outputs import (
     Outputs,
@@ -28,6 +26,7 @@ from hera_gencal.pipeline.resources.runners import (
     open_cluster,
 )
 from hera_gencal.pipeline.resources.store import open_store, run_key
+from hera_gencal.pipeline.resuming import input_files, is_finished
 from hera_gencal.pipeline.single import Solved, prepare, summarise
 from hera_gencal.settings import Settings
 
@@ -95,7 +94,7 @@ def _left_to_write(
 ) -> set[Path]:
     """The outputs to write, once it is known that they may be: all, unless the run is resumed."""
     sets = [output.paths for output in outputs] + [beam_paths(paths[0], settings)]
-    inputs = [*paths, *(path for files in settings.files().values() for path in files)]
+    inputs = input_files(paths, settings)
     everything = [path for files in sets for path in files]
     check_outputs(everything, inputs, clobber=settings.clobber or settings.resume)
     name_leftovers(paths, everything + inputs, settings)
@@ -103,16 +102,8 @@ def _left_to_write(
         return set(everything)
     left: set[Path] = set()
     for files in filter(None, sets):
-        # The first file of a set is the last to appear, and its history names the run.
-        ours = files[0].exists() and key in _history(files[0])
-        if not ours:
-            check_outputs(files[:1], clobber=settings.clobber)
-        if not (ours and all(path.exists() for path in files)):
+        if not is_finished(files, key, settings.clobber):
             left.update(files)
     done = sum(output.gains not in left for output in outputs)
     logger.info("resuming: %d of %d files are finished", done, len(outputs))
     return left
-
-
-def _history(path: Path) -> str:
-    return read_beams(path).history if path.suffix == ".h5" else calibration_history(path)

@@ -39,7 +39,7 @@ class GroupVisWriter:
         self._groups, first = np.unique(layout.group[present], return_index=True)
         pairs = pairs[present[first]]
         self._reversed = pairs[:, 0] > pairs[:, 1]
-        metadata = _drift_metadata(observation, np.sort(pairs, axis=1))
+        metadata = drift_metadata(observation, np.sort(pairs, axis=1))
         metadata.vis_units = gain_scale if gain_scale in ("Jy", "K str") else "uncalib"
         metadata.pol_convention = pol_convention if metadata.vis_units != "uncalib" else None
         metadata.history = plain_text(history) + metadata.pyuvdata_version_str
@@ -124,7 +124,7 @@ def _set_pols(metadata: Any, observation: Observation, pols: Sequence[str]) -> l
     return ordered
 
 
-def _drift_metadata(observation: Observation, pairs: IntArray) -> Any:
+def drift_metadata(observation: Observation, pairs: IntArray) -> Any:
     """An unprojected header for `pairs` at every time, without `UVData.new`'s astrometry."""
     from pyuvdata import UVData
     from pyuvdata.utils.phase_center_catalog import generate_phase_center_cat_entry

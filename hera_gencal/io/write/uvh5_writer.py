@@ -1,6 +1,8 @@
 """A UVH5 file that is filled piece by piece, so that it never has to fit in memory."""
 
-from collections.abc import Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -16,8 +18,40 @@ CHUNK_ROWS = 2048
 CHUNK_CHANNELS = 16  # the solver's block, on which pieces start
 
 
-class PiecewiseFile:
-    """What has not been written reads as zero and flagged. No handle is kept between writes."""
+class _Piecewise(ABC):
+    """What has not been written reads as zero and flagged."""
+
+    @abstractmethod
+    def _open(self) -> AbstractContextManager[list[Any]]:
+        """The visibilities, nsamples and flags, each (rows, channels, polarizations)."""
+
+    def write(
+        self,
+        column: int,
+        channels: IntArray,
+        pieces: Iterator[tuple[IntArray, ComplexArray, FloatArray]],
+    ) -> None:
+        """Store pieces of (ascending rows, vis, nsamples) in one polarization's column.
+
+        `vis` and `nsamples` have shape (n_rows, n_channels). A sample that is not finite, or
+        whose `nsamples` is 0, is flagged.
+        """
+        with self._open() as datasets:
+            for rows, vis, nsamples in pieces:
+                good = np.isfinite(vis) & np.isfinite(nsamples) & (nsamples > 0)
+                arrays = np.where(good, vis, 0), np.where(good, nsamples, 0), ~good
+                for dataset, values in zip(datasets, arrays, strict=True):
+                    _store(dataset, rows, channels, column, values.astype(dataset.dtype))
+
+    def subtract(self, column: int, pieces: Iterable[tuple[int, ComplexArray]]) -> None:
+        """Take pieces of (first row, values for it and the next rows) from the visibilities."""
+        with self._open() as (vis, _, _):
+            for first, values in pieces:
+                vis[first : first + len(values), :, column : column + 1] -= values[:, :, None]
+
+
+class PiecewiseFile(_Piecewise):
+    """A file. No handle is kept between writes."""
 
     def __init__(self, path: AnyPath, metadata: Any, dtype: type) -> None:
         """Create the file with the header of `metadata`, a `UVData` without data."""
@@ -35,24 +69,24 @@ class PiecewiseFile:
                 "flags", shape, bool, chunks=chunks, compression="lzf", fillvalue=True
             )
 
-    def write(
-        self,
-        column: int,
-        channels: IntArray,
-        pieces: Iterator[tuple[IntArray, ComplexArray, FloatArray]],
-    ) -> None:
-        """Store pieces of (ascending rows, vis, nsamples) in one polarization's column.
-
-        `vis` and `nsamples` have shape (n_rows, n_channels). A sample that is not finite, or
-        whose `nsamples` is 0, is flagged.
-        """
+    @contextmanager
+    def _open(self) -> Iterator[list[Any]]:
         with writing_hdf5(self._path, "r+") as file:
-            datasets = [file["Data"][key] for key in ("visdata", "nsamples", "flags")]
-            for rows, vis, nsamples in pieces:
-                good = np.isfinite(vis) & np.isfinite(nsamples) & (nsamples > 0)
-                arrays = np.where(good, vis, 0), np.where(good, nsamples, 0), ~good
-                for dataset, values in zip(datasets, arrays, strict=True):
-                    _store(dataset, rows, channels, column, values.astype(dataset.dtype))
+            yield [file["Data"][key] for key in ("visdata", "nsamples", "flags")]
+
+
+class PiecewiseData(_Piecewise):
+    """The same in memory."""
+
+    def __init__(self, uvdata: Any, dtype: type) -> None:
+        """Give data arrays to `uvdata`, which has none."""
+        shape = (uvdata.Nblts, uvdata.Nfreqs, uvdata.Npols)
+        uvdata.baseline_array = uvdata.antnums_to_baseline(uvdata.ant_1_array, uvdata.ant_2_array)
+        self._arrays = [np.zeros(shape, dtype), np.zeros(shape, "f4"), np.ones(shape, bool)]
+        uvdata.data_array, uvdata.nsample_array, uvdata.flag_array = self._arrays
+
+    def _open(self) -> AbstractContextManager[list[Any]]:
+        return nullcontext(self._arrays)
 
 
 def row_blocks(rows: IntArray) -> list[IntArray]:

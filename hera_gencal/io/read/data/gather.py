@@ -65,12 +65,17 @@ class Samples:
         pols: IntArray,
         inverse_autos: FloatArray | None = None,
         dtype: type = np.complex128,
+        *,
+        count: bool = False,
+        crossed: bool = False,
     ) -> tuple[ComplexArray, FloatArray]:
         """Visibilities and weights, both of shape (n_pols, n_pairs, n_times, n_channels).
 
         The weight is nsample dt dnu / (V_ii V_jj), and 0 for a sample that is missing, flagged,
         zero or not finite. `inverse_autos` (n_pols, n_antennas, n_times, n_channels) holds
-        1 / V_ii; without it the autocorrelations are taken as 1.
+        1 / V_ii; without it the autocorrelations are taken as 1. With `count` the weight is the
+        nsample alone, at the grid's cadence. `crossed` means that `pols` are the two cross hands,
+        which change places on a baseline that is stored the other way round.
         """
         vis: ComplexArray = np.zeros((len(pols), len(pairs), len(times), len(channels)), dtype)
         weights = np.zeros(vis.shape, vis.real.dtype)
@@ -82,6 +87,10 @@ class Samples:
         entries = self._entries(pairs, row, baseline, time)
         stored = self.channel_order[channels]
         axis = self.header.freqs[stored], self.header.widths[stored]
+        if count:
+            entries = entries._replace(seconds=entries.seconds / self.grid.durations[times[time]])
+            axis = axis[0], np.ones(len(stored))
+        swapped = self.header.ant1[row] != pairs[baseline, 0]
         rows, starts, which = np.unique(row, return_index=True, return_inverse=True)
         starts = np.append(starts, len(row))
         ceiling = float(np.finfo(weights.dtype).max) * 1e-8  # leaves the solver room to sum
@@ -94,11 +103,15 @@ class Samples:
                 block = Block(*(array.take(places, axis=2) for array in block))
             part = slice(starts[wanted.start], starts[wanted.stop])
             local = held[which[part] - wanted.start]
-            here = Entries(*(column[part] for column in entries))
-            for pol, place in enumerate(pol_places):
-                one = Block(*(array[place] for array in block))
-                powers, out = inverse_autos[pol], (vis[pol], weights[pol])
-                _scatter(one, local, here, axis, powers, ceiling, plain, *out)
+            routes: list[tuple[slice | BoolArray, IntArray]] = [(slice(None), pol_places)]
+            if crossed:
+                routes = [(~swapped[part], pol_places), (swapped[part], pol_places[::-1])]
+            for some, sources in routes:
+                here = Entries(*(column[part][some] for column in entries))
+                for pol, place in enumerate(sources):
+                    one = Block(*(array[place] for array in block))
+                    powers, out = inverse_autos[pol], (vis[pol], weights[pol])
+                    _scatter(one, local[some], here, axis, powers, ceiling, plain, *out)
         return vis, weights
 
     def _entries(

@@ -50,6 +50,10 @@ class MemorySource:
         """A `UVData` without data that the caller may change."""
         return self._uvdata.copy(metadata_only=True)
 
+    def provenance(self) -> tuple[str, str | None]:
+        """The history, and the `pol_convention` if there is one."""
+        return self._uvdata.history, self._uvdata.pol_convention
+
     def blocks(self, rows: IntArray, channels: IntArray, pols: IntArray) -> Iterator[Piece]:
         """Pieces that cover `rows`. All three indices ascend and are distinct."""
         uvdata = self._uvdata
@@ -99,6 +103,16 @@ class FileSource:
             meta.baseline_array = (meta.ant_1_array.astype(np.int64) << 32) + meta.ant_2_array
             uvdata.read_uvh5(meta, read_data=False, run_check=False, run_check_acceptability=False)
         return uvdata
+
+    def provenance(self) -> tuple[str, str | None]:
+        """The history, and the `pol_convention` if there is one."""
+        with reading(self.path, "UVH5"), h5py.File(self.path, "r") as file:
+            header = file["Header"]
+            history, convention = (
+                bytes(header[key][()]).decode(errors="replace") if key in header else ""
+                for key in ("history", "pol_convention")
+            )
+        return history, convention or None
 
     def blocks(self, rows: IntArray, channels: IntArray, pols: IntArray) -> Iterator[Piece]:
         """Pieces that cover `rows`. All three indices ascend and are distinct.

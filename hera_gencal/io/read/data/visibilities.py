@@ -105,15 +105,21 @@ class Observation:
         time_index, channel_index = self.indices(times, channels)
         pol_index = np.array([self._pol_index(pol) for pol in pols], np.int64)
         dtype = self.dtype
-        inverse = np.zeros((len(pols), len(self.antennas), len(time_index), len(channel_index)))
-        for k, time in enumerate(time_index):
-            powers = self._noise.at(int(time)).values[:, :, channel_index][pol_index]
-            np.divide(1, powers, out=inverse[:, :, k], where=powers > 0)
+        inverse = np.array([self.inverse_powers(pol, times, channels) for pol in pols])
         vis, weights = self.samples.gather(
             baseline_numbers(layout), time_index, channel_index, pol_index, inverse, dtype
         )
         freqs = self.freqs[channel_index]
         return {pol: Snapshots(vis[k], weights[k], freqs) for k, pol in enumerate(pols)}
+
+    def inverse_powers(self, pol: str, times: Selection, channels: Selection) -> FloatArray:
+        """The noise model's 1 / V_ii, (n_antennas, n_times, n_freqs); 0 where it is unknown."""
+        time_index, channel_index = self.indices(times, channels)
+        inverse = np.zeros((len(self.antennas), len(time_index), len(channel_index)))
+        for k, time in enumerate(time_index):
+            powers = self._noise.at(int(time)).values[self._pol_index(pol)][:, channel_index]
+            np.divide(1, powers, out=inverse[:, k], where=powers > 0)
+        return inverse
 
     def read_autos(
         self, layout: Layout, pol: str, times: Selection = ALL, channels: Selection = ALL
