@@ -107,7 +107,8 @@ def _write_file(
     with staged_outputs() as staging:
         out = _open_output(staging.path(path), target, key)
         # Beside the output: the system's temporary folder may be small, or held in memory.
-        _correct(target, out, partial(TemporaryFile, dir=path.parent), threads, cluster, progress)
+        scratch: Callable[[], Any] = partial(TemporaryFile, dir=path.parent)
+        _correct(target, out, scratch, threads, cluster, progress)
 
 
 def _open_output(path: Path | None, target: Target, key: str | None) -> AppliedWriter:

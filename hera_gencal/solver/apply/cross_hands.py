@@ -37,7 +37,7 @@ class Feed(NamedTuple):
         if beams.coupling is None:
             return Feed(gains.astype(dtype), np.ones(layout.n_antennas, bool), repeat(None))
         coupling = beams.coupling.for_antennas(beams.rows(layout.antennas))
-        curves = coupling.frame.grid(times, freqs).astype(dtype)
+        curves: ComplexArray = coupling.frame.grid(times, freqs).astype(dtype)
         return Feed(curves, coupling.frame.known > 0, unmixing(coupling, layout, freqs, dtype))
 
 
