@@ -49,18 +49,27 @@ class HeldExcess:
         samples = min(memory // (BYTES_PER_SAMPLE * (threads + 1)), MOST_SAMPLES)
         spectra = max(samples // len(self._freqs), 1)
         tall = max(spectra // self._n_rows, 1)
-        boxes = list(product(_spans(len(self._level), tall), _spans(self._n_rows, spectra)))
-        for box, values in zip(boxes, Threads(threads).map(_smooth, self, boxes), strict=True):
+        spans = _spans(len(self._level), tall)
+        boxes = list(product(spans, _spans(self._n_rows, spectra)))
+        weights = {times: self._weights(times) for times in spans}
+
+        def smooth(_: None, box: tuple[range, range], __: int) -> ComplexArray:
+            values = self._read(*box)
+            known = np.isfinite(values)
+            values[~known] = 0
+            return smooth_part(values, known, weights[box[0]], self._freqs) * known
+
+        for box, values in zip(boxes, Threads(threads).map(smooth, None, boxes), strict=True):
             yield *box, values
 
-    def weights(self, times: range) -> FloatArray:
+    def _weights(self, times: range) -> FloatArray:
         """How far each snapshot is trusted. One that interference has bent counts for little."""
         probes, level = self._probes[:, times.start : times.stop], self._level[times]
         usual = np.ma.median(np.ma.array(level, mask=level == 0), axis=1, keepdims=True).filled(0)
         shares = np.nan_to_num(probes) * ratio(np.ones_like(usual), usual)
         return snapshot_weights(shares, np.isfinite(probes), self._freqs)
 
-    def read(self, times: range, rows: range) -> ComplexArray:
+    def _read(self, times: range, rows: range) -> ComplexArray:
         """The excess as it was added, (n_rows, n_times, n_freqs)."""
         out = np.full((len(rows), len(times), len(self._freqs)), np.nan, self._dtype)
         for (tile, offset), time in product(self._offsets.items(), times):
@@ -72,17 +81,6 @@ class HeldExcess:
                     part = np.frombuffer(self._scratch.read(len(rows) * line), self._dtype)
                 out[:, time - times.start, tile.where[-1]] = part.reshape(len(rows), -1)
         return out
-
-    def smooth(self, times: range, rows: range) -> ComplexArray:
-        """The smooth part of `read`, and 0 where that is not known."""
-        values = self.read(times, rows)
-        known = np.isfinite(values)
-        values[~known] = 0
-        return smooth_part(values, known, self.weights(times), self._freqs) * known
-
-
-def _smooth(held: HeldExcess, box: tuple[range, range], _: int) -> ComplexArray:
-    return held.smooth(*box)
 
 
 def _spans(length: int, step: int) -> list[range]:
