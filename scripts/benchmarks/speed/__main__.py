@@ -15,21 +15,21 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from scripts.benchmarks.speed.bench import BOUND, Bench, Run
+from scripts.benchmarks.speed.applying import applying
+from scripts.benchmarks.speed.bench import BOUND, HERA_CHANNEL_KHZ, Bench, Run
 from scripts.benchmarks.speed.versus import pixel_beams, quality, ratios, versus
 
-HERA_CHANNEL_KHZ = 122.0703125
 # name: (default, default with --quick, help)
 SIZES: dict[str, tuple[Any, Any, str]] = {
-    "antennas": ([37, 127, 350], [7, 19], "versus, parallel: hexagons, or 350 for HERA"),
-    "channels": (384, 16, "versus, parallel: channels"),
+    "antennas": ([37, 127, 350], [7, 19], "versus, applying, parallel: hexagons, or 350 for HERA"),
+    "channels": (384, 16, "versus, applying, parallel: channels"),
     "pixel_effort": (0.25, 0.25, "the --effort of the pixel beams that are stored and reused"),
     "full": ([350, 1536], [19, 32], "memory: antennas and channels"),
     "base": ([127, 32], [19, 4], "scaling: antennas, and channels before the tenfold"),
     "core": (350, 37, "kernel: how many of HERA's antennas"),
     "side": (32, 6, "snapshot: antennas along the square"),
     "snr": (10.0, 10.0, "signal-to-noise of each visibility"),
-    "threads": (1, 1, "versus, memory: threads, for both programs"),
+    "threads": (1, 1, "versus, applying, memory: threads, for both programs"),
     "limit": (2400.0, 300.0, "seconds after which a run is stopped, and reported as a bound"),
 }
 
@@ -168,7 +168,8 @@ def _stored(bench: Bench) -> tuple[object, ...]:
 
 
 SECTIONS: dict[str, Callable[[Bench], None]] = {
-    section.__name__: section for section in (versus, memory, scaling, parallel, kernel, snapshot)
+    section.__name__: section
+    for section in (versus, applying, memory, scaling, parallel, kernel, snapshot)
 }
 
 

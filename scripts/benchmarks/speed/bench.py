@@ -22,6 +22,7 @@ from typing import Any
 BIN = Path(sys.executable).parent
 PROBES = Path(__file__).with_name("probes.py")
 THREAD_VARIABLES = ("OMP", "OPENBLAS", "MKL", "NUMBA")
+HERA_CHANNEL_KHZ = 122.0703125
 BOUND = "lower bound"
 RSS_UNIT = 1 if sys.platform == "darwin" else 1024
 
@@ -108,13 +109,13 @@ class Bench:
         return self.measure(name, sys.executable, PROBES, *words, threads=threads)
 
     def ours(
-        self, label: str, files: Sequence[Path], *flags: object, threads: int = 1
+        self, label: str, files: Sequence[Path], *flags: object, threads: int = 1, verb: str = "run"
     ) -> tuple[Run, Path]:
-        """Measure `hera-gencal run`. Also gives the folder of its outputs."""
+        """Measure `hera-gencal run`, or another `verb`. Also gives the folder of its outputs."""
         name = f"ours {label} {files[0].stem} threads={threads}"
         out = self.folder / name.replace(" ", "_")
         flags = (*flags, "--outdir", out, "--clobber", "--threads", threads)
-        return self.measure(name, BIN / "hera-gencal", "run", *files, *flags, threads=threads), out
+        return self.measure(name, BIN / "hera-gencal", verb, *files, *flags, threads=threads), out
 
     def simulate(self, antennas: int, **flags: float) -> list[Path]:
         """The files of `hera-gencal simulate`, made once. 350 antennas are HERA's."""
