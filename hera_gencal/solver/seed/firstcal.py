@@ -8,13 +8,17 @@ from hera_gencal.arrays import BoolArray, ComplexArray, FloatArray, Snapshots
 from hera_gencal.geometry.degeneracy import degeneracies
 from hera_gencal.geometry.groups import redundant_baselines, select_baselines
 from hera_gencal.geometry.layout import Layout
-from hera_gencal.solver.seed.delays import DelaySearch, unit_phasor
+from hera_gencal.solver.seed.delays import DelaySearch
 from hera_gencal.solver.seed.growth import grow_ramps, sum_rows
+from hera_gencal.solver.seed.slopes import SlopeSearch
 from hera_gencal.solver.seed.thinning import sufficient_baselines
 
-MAX_ATTEMPTS = 5
+MAX_ATTEMPTS = 5  # bounds the cost where none is clearly good, as on noise
 ODD_SIGNAL = 0.15  # antennas this far from the median are fitted last, and lead nothing
-CLIP = 1.5  # times a snapshot's median amplitude
+CLIP = 1.5  # times a snapshot's median amplitude: most of the sky passes, and no spike does
+SAME_POWER = 1e-3  # one solution, reached from two antennas, differs by less after polishing
+CLEARLY_GOOD = 0.97  # of the power of perfect phases; a misplaced patch of antennas loses more
+SETTLED = 0.02  # radians; redcal removes such an error in its first step
 
 
 @dataclass(frozen=True)
@@ -88,10 +92,10 @@ class _RampFit:
             ramps = grow_ramps(self.vis, layout, usable, self.search, first)
             ramps = self._polish(self._search_again(self._polish(ramps)))
             power = self._coherent_power(self._calibrated(ramps))
-            repeats = abs(power - best_power) < 1e-3 * abs(power)
+            repeats = abs(power - best_power) < SAME_POWER * abs(power)
             if power > best_power:
                 best, best_power = ramps, power
-            if repeats or power > 0.97 * ceiling:
+            if repeats or power > CLEARLY_GOOD * ceiling:
                 break
         return best
 
@@ -127,7 +131,7 @@ class _RampFit:
             curvature = (basis * by_channel) @ basis.T / np.outer(scale, scale)
             step = (step / scale) @ np.linalg.pinv(curvature, 1e-6) / scale
             ramps = ramps + step
-            if np.abs(step * scale).max() < 0.02:
+            if np.abs(step * scale).max() < SETTLED:
                 break
         return ramps
 
@@ -182,17 +186,10 @@ def _level_phases(
     solved: BoolArray,
 ) -> FloatArray:
     """Use the degeneracies `free` to bring `phases - view` nearest zero, for the likeliest view."""
-    # Projecting gives the ideal positions, along which a slope is exactly degenerate.
-    ideal = free @ (free.T @ (positions - np.median(positions[solved], axis=0)))
-    distances = np.linalg.norm(positions[solved, None] - positions[solved], axis=2)
-    extent = 2 * np.percentile(np.linalg.norm(ideal[solved], axis=1), 90)
-    limit = 1.25 * np.pi / distances[distances > 0].min()
-    slopes = np.linspace(-limit, limit, 2 * min(int(2 * limit * extent / np.pi) + 2, 200) + 1)
-    east, north = (unit_phasor(-np.outer(slopes, axis)) for axis in ideal[solved].T)
-    maps = np.array([(east * unit_phasor((phases - view)[solved])) @ north.T for view in views])
-    peak = np.unravel_index(np.abs(maps).argmax(), maps.shape)
-    view, slope = views[peak[0]], slopes[list(peak[1:])]
-    level = phases - view - ideal @ slope - np.angle(maps[peak])
+    search = SlopeSearch(positions, free, solved)
+    fits = [(view, *search.best((phases - view)[solved])) for view in views]
+    view, plane, _ = max(fits, key=lambda fit: fit[2])
+    level = phases - view - plane
     # Flipped feeds sit at +-pi, where rounding would decide which way they pull.
     return view + level - free @ (free.T @ (_wrap(2 * level) / 2))
 

@@ -17,7 +17,6 @@ from hera_gencal.models.catalogue import build_model
 from hera_gencal.models.fiducial import tapered_disc
 from hera_gencal.models.fit import BeamFit
 from hera_gencal.pipeline.reader import blank
-from hera_gencal.report.baseline import predict_hidden
 from hera_gencal.report.omnical import solve_omnical
 from hera_gencal.report.statistics import without_interference
 from hera_gencal.simulate.arrays import HERA_PITCH, hexagon, square
@@ -42,7 +41,7 @@ REAL_DEAD = (51, 55, 69, 70, 85)
 def fit_pixels(sim: Simulation, watch: Callable[[float], None] | None = None) -> BeamFit:
     """The joint fit at M = 1."""
     span = sim.data.freqs[[0, -1]]
-    sample = prepare_sample(sim.data, np.ones_like(sim.truth.gains), sim.layout, span, 1)
+    sample = prepare_sample(sim.data, np.ones_like(sim.truth.gains), sim.layout, 1)
     assert sample is not None
     model = build_model("pixel", 1, tapered_disc(PAPER_DIAMETER), sim.layout)
     return fit_model(model, sample, span, 1, watch=watch).fit
@@ -76,7 +75,7 @@ def effective_dof(sim: Simulation, fit: BeamFit) -> float:
     plain = PolarizationBeams.plain(sim.layout, fit.model.fiducial, sim.data.freqs)
     beams = replace(plain, bands=(Band(0, np.inf, "pixel", 1),), fits={fit.model.label: fit})
     found = solve_gains(sim.data, sim.layout, np.ones_like(sim.truth.gains), beams)
-    sky = solve_sky(sim.data, sim.layout, found.gains, beams, found, with_model=True)
+    sky = solve_sky(sim.data, sim.layout, found.gains, beams, found.slope, with_model=True)
     chisq = np.sum(sim.data.weights * np.abs(sim.data.vis - sky.model) ** 2, axis=0)
     return float(np.sum(chisq / sky.chisq))
 
@@ -203,7 +202,8 @@ def real(args: argparse.Namespace) -> None:
 def minima(args: argparse.Namespace) -> None:
     """Our redcal's held-out chi-squared over hera_cal's on the real file, each from its firstcal.
 
-    Neither sees the hidden baselines. Interference is discounted as `compare` does it.
+    Neither sees the hidden baselines. hera_cal's gains are scored as they stand, since our solver
+    would lend them its prior. Interference is discounted as `compare` does it.
     """
     observation = open_visibilities(_real_file())
     print_header("seed", *(f"quarter {k + 1}" for k in range(4)))
@@ -212,9 +212,15 @@ def minima(args: argparse.Namespace) -> None:
         ours = run(_real_file(), seed, model="redcal", ex_ants=REAL_DEAD)
         (data,) = observation.read(ours.layout, observation.pols).values()
         blank(data.weights, ours.layout, ~ours.solution.solved)
-        blind = Snapshots(data.vis.copy(), data.weights * ~ours.hidden[:, None, None], data.freqs)
-        gains = np.nan_to_num(solve_omnical(blind, ours.layout)[0], nan=1)
-        pairs = [predict_hidden(data, ours.layout, ours.hidden, [gains]), ours.solution.held_out]
+        blind = replace(data, weights=data.weights * ~ours.hidden[:, None, None])
+        scratch = Snapshots(blind.vis.copy(), blind.weights.copy(), blind.freqs)
+        gains = np.nan_to_num(solve_omnical(scratch, ours.layout)[0], nan=1)
+        model = solve_sky(blind, ours.layout, gains, with_model=True).model
+        assert model is not None
+        pairs = [
+            (data.weights * np.abs(data.vis - model) ** 2)[ours.hidden],
+            ours.solution.held_out,
+        ]
         quarters = map(without_interference, np.array_split(np.stack(pairs), 4, axis=-1))
         rows.append([float(np.nansum(q[1]) / np.nansum(q[0])) for q in quarters])
         print_row(seed, *rows[-1])
