@@ -87,7 +87,6 @@ def learn_instrument(
     for _ in range(FIRST_STEPS):
         fit.step()
     clear = options.coupling == "on" or _gain(fit) > CLEAR_GAIN
-    print("gain", _gain(fit))
     beams = beams_under(fit.coupling if clear else None)
     for each in beams.fits.values():
         centre = float(freqs.mean())
