@@ -15,7 +15,7 @@ class Coupling:
 
     `vectors` (n_vectors, 2) are the separations b in metres; each serves its opposite too. For
     each antenna, `reflection` is r, with its `reflection_errors`, and `receiver` is the receiver's
-    part of the raw autocorrelation at `freqs`. X acts on data that are divided by the gains `frame`.
+    part of the raw autocorrelation at `freqs`. X acts on the data over the gains `frame`.
     """
 
     vectors: FloatArray

@@ -84,7 +84,9 @@ class Files:
         depths = np.bincount(np.concatenate([share.slots for share in shares]))
         times, lsts, seconds = np.hstack([(c.times, c.lsts, c.seconds) for c in clocks])
         order = np.argsort(np.concatenate([s.slots[s.central] for s in shares]))
-        clock = Clock(times[order], lsts[order], seconds[order] * np.sqrt(depths**2 - 1), clocks[0].latitude)
+        clock = Clock(
+            times[order], lsts[order], seconds[order] * np.sqrt(depths**2 - 1), clocks[0].latitude
+        )
         autos = ratio(autos, counts)
         data = Snapshots(ratio(vis, weights), weights, freqs[channels], clock, autos[..., channels])
         known = [each for each in delays if each is not None]

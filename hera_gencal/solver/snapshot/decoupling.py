@@ -64,7 +64,7 @@ def decouple(data: Snapshots, layout: Layout, coupling: Coupling) -> None:
                 np.fill_diagonal(before[k], powers[:, t, start + k])
                 np.matmul(left @ before[k], right, out=after[k])
                 after[k] -= before[k]
-            _add_matrices(wiring, after, own, vis[:, t, run])
+            _add_matrices(wiring, after, own * trusted[:, None], vis[:, t, run])
 
 
 @kernel

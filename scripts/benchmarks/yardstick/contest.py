@@ -17,6 +17,7 @@ from hera_gencal.io.guard import offline
 from hera_gencal.io.write.simulated import to_uvcal
 from scripts.benchmarks.yardstick import peers, scores
 from scripts.benchmarks.yardstick.night import Night
+from scripts.benchmarks.yardstick.sky import known_sky
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +43,23 @@ def write_gains(night: Night, gains: Sequence[ComplexArray], path: Path) -> Path
     return path
 
 
+def write_night(night: Night, folder: Path) -> ComplexArray:
+    """Write the data and omnical's gains for them, and return the first feed's."""
+    with offline():
+        night.data.write_uvh5(str(folder / "night.uvh5"), run_check=False, clobber=True)
+    redcal = [peers.omnical(feed) for feed in night.feeds.values()]
+    write_gains(night, redcal, folder / "seed.calfits")
+    return redcal[0]
+
+
+def write_sky(night: Night, folder: Path, turn_hours: float = 0.0) -> list[str]:
+    """Write the sky that an observer might know, and return the flags that name it."""
+    paths = [str(folder / name) for name in ("catalogue.skyh5", "map.skyh5")]
+    for model, path in zip(known_sky(night.options.seed, turn_hours), paths, strict=True):
+        model.write_skyh5(path, clobber=True)
+    return ["--sky_model", *paths]
+
+
 def run_ours(night: Night, folder: Path, flags: Sequence[str]) -> Ours:
     """`hera-gencal run` on the `night.uvh5` and `seed.calfits` in `folder`, then `apply`."""
     data, common = str(folder / "night.uvh5"), ["--clobber", "--threads", "1"]
@@ -65,9 +83,9 @@ def run_ours(night: Night, folder: Path, flags: Sequence[str]) -> Ours:
     if main(["apply", data, *words, *common]):
         raise SystemExit("hera-gencal apply failed")
     logging.disable(level)
-    vis = (read_means(night, folder / f"night.{name}.uvh5") for name in ("gen_vis", "gen_applied"))
+    own, applied = (read_means(night, folder / f"night.gen_{x}.uvh5") for x in ("vis", "applied"))
     flagged = float(cal.flag_array[:, ~night.flags].mean())
-    return Ours(gains[0], smoothed[0], *vis, flagged, read_beams(beams).pols["ee"], seconds)  # type: ignore[call-arg]
+    return Ours(gains[0], smoothed[0], own, applied, flagged, read_beams(beams).pols["ee"], seconds)
 
 
 def read_means(night: Night, path: Path) -> ComplexArray:
@@ -95,6 +113,7 @@ def figures(night: Night, ours: Ours, redcal: ComplexArray) -> dict[str, float]:
     )
     truth = night.array.errors[:, :2] - night.array.errors[:, :2].mean(axis=0)
     misses, error = ours.beams.readout[:, :2] - truth, scores.gain_error(night, feed, ours.smoothed)
+    fits = ours.beams.fits.values()
     return {
         "gen_vis leakage / redcal's": leak(ours.vis) / plain,
         "calfits leakage / redcal's": applied / plain,
@@ -104,6 +123,7 @@ def figures(night: Night, ours: Ours, redcal: ComplexArray) -> dict[str, float]:
         "pointing deg": float(np.sqrt(np.mean(misses**2))),
         "within 2 bars %": 100 * float(np.mean(abs(misses) < 2 * ours.beams.readout_errors[:, :2])),
         "flagged %": 100 * ours.flagged,
+        "explained %": 100 * max((f.sky.explained for f in fits if f.sky), default=0.0),
         "coupling %": 100 * ours.beams.coupling.strength if ours.beams.coupling else 0.0,
         "CPU s": ours.seconds,
     }

@@ -1,6 +1,7 @@
 """What HERA's pipelines do today: redcal, skycal and the smoothing of gains, all by hera_cal."""
 
 import time
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from hera_gencal.geometry.alignment import aligned_logs
 from hera_gencal.report.omnical import OMNICAL
 from hera_gencal.simulate.observation import Simulation
 from scripts.benchmarks.yardstick.night import Feed, Night
-from scripts.benchmarks.yardstick.scores import group_means
+from scripts.benchmarks.yardstick.scores import calibrated_means, group_means
 
 SMOOTH_MHZ, SMOOTH_SECONDS = 10.0, 3600.0
 START_ERROR = 0.03  # hera_cal's firstcal fails on times hours apart, so omnical starts this near
@@ -22,9 +23,10 @@ def omnical(feed: Feed) -> ComplexArray:
     """hera_cal's redundant gains, with the true degeneracies, as after absolute calibration."""
     sim, (reds, vis, weights) = feed.simulation, _containers(feed.simulation)
     errors = np.random.default_rng(0).normal(0, START_ERROR, (sim.layout.n_antennas, 1, 2))
-    gains = {(k, "Jee"): g for k, g in enumerate(sim.truth.gains * np.exp(errors.view(complex)))}
-    start = redcal.RedSol(reds, gains=gains)
-    start.set_vis_from_data(DataContainer(vis))
+    first = sim.truth.gains * np.exp(errors.view(complex))
+    gains = {(k, "Jee"): gain for k, gain in enumerate(first)}
+    means = zip(reds, calibrated_means(feed, first), strict=True)
+    start = redcal.RedSol(reds, gains=gains, vis={red[0]: mean for red, mean in means})
     found = redcal.RedundantCalibrator(reds).omnical(vis, start, wgts=weights, **OMNICAL)[1]
     return with_true_degeneracies(sim, np.array([found.gains[key] for key in gains]))
 
@@ -33,9 +35,9 @@ def bare_call_seconds(night: Night, feed: Feed) -> float:
     """The CPU time of `redundantly_calibrate` without chi-squared."""
     reds, vis, _ = _containers(feed.simulation)
     data = DataContainer(vis | _autos(night, feed.simulation))
-    axes = {"freqs": night.freqs, "times_by_bl": {key[:2]: night.times for key in data}}
+    data.freqs, data.times_by_bl = night.freqs, {key[:2]: night.times for key in data}
     began = time.process_time()
-    redcal.redundantly_calibrate(data, reds, compute_chisq=False, **axes)
+    redcal.redundantly_calibrate(data, reds, compute_chisq=False)
     return time.process_time() - began
 
 
@@ -85,7 +87,7 @@ def _containers(sim: Simulation) -> tuple[list[list[Any]], dict[Any, Any], dict[
     layout = sim.layout
     keys = [(i, j, "ee") for i, j in zip(layout.ant1.tolist(), layout.ant2.tolist(), strict=True)]
     starts = layout.group_start.tolist()
-    reds = [keys[low:high] for low, high in zip(starts, starts[1:], strict=False)]
+    reds = [keys[low:high] for low, high in pairwise(starts)]
     weights = 1 / (sim.antenna_noise[layout.ant1] * sim.antenna_noise[layout.ant2])
     return reds, dict(zip(keys, sim.data.vis, strict=True)), dict(zip(keys, weights, strict=True))
 

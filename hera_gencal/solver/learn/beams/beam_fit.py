@@ -36,7 +36,7 @@ MIN_JUMP = 1.0  # log likelihood for each snapshot
 TOLERANCE = 0.02
 SNAPSHOT_TOLERANCE = 0.25
 STEPS_A_MIXTURE = 2  # a regression costs about as much as two steps
-SETTLED_MISFIT = 0.8  # of chi-squared after such a round; the pointing then moves by under its error
+SETTLED_MISFIT = 0.8  # a round that leaves more of chi-squared, and the pointing, is the last
 SETTLED_SIGMA = 0.15
 
 
@@ -90,7 +90,7 @@ def fit_to_sky(model: BeamModel, sample: Sample, span: FloatArray, threads: int)
             fit.iterate(held=pattern_basis(fit.solution.parameters))
         found = remix(fit.learner.problem, fit.solution, fit.prior, sample.skies)
         moved = (found.parameters - fit.solution.parameters)[:, :2, 0]
-        settled = np.mean(moved**2) < found.variance[:, :2].mean()
+        settled = np.mean(moved**2) < found.variance[:, :2].mean() / 4
         converged = bool(settled and fit.learner.chisq > SETTLED_MISFIT * before)
         fit.jump(found.parameters, [state.point for state in fit.solution.states])
     outcome = fit.outcome(converged)

@@ -20,6 +20,7 @@ from hera_gencal.solver.learn.choice.cost import INTERPRETER, FitOptions
 from hera_gencal.solver.learn.choice.scoring import Score
 from hera_gencal.solver.learn.choice.selection import SkyHints, fit_beams
 from hera_gencal.solver.learn.choice.validation import validation_set
+from hera_gencal.solver.learn.coupling.dishes import Patterns
 from hera_gencal.solver.learn.coupling.fit import CouplingFit
 from hera_gencal.solver.learn.drawn import Drawn, Supply
 from hera_gencal.solver.learn.sampling import plan_samples, plan_spectra
@@ -32,8 +33,8 @@ FEWEST_ANTENNAS = 15  # with fewer, the reflection factors outnumber what the gr
 # The coupling is told from the dishes' errors by its delays, 50 ns or more. That takes a band this
 # wide, and about twice as many channels as x has modes.
 NARROWEST_BAND, FEWEST_CHANNELS = 10e6, 16
-FIRST_STEPS, LATER_STEPS = 3, 4
-SETTLED = 1e-3  # the squared change of x in a step, far below its error
+FIRST_STEPS, MAX_STEPS = 3, 9  # the first leave about 2% of the power of X, and most fits take 6
+SETTLED = 5e-4  # the squared change of x in a step, far below its error
 # Shares of the held-out misfit that the coupling removes. Unlike dishes alone have passed for a
 # coupling that removes up to a tenth, and up to 2% once their patterns were known.
 CLEAR_GAIN, MIN_GAIN = 0.25, 0.04
@@ -88,15 +89,17 @@ def learn_instrument(
         fit.step()
     clear = options.coupling == "on" or _gain(fit) > CLEAR_GAIN
     beams = beams_under(fit.coupling if clear else None)
+    centre, patterns = float(freqs.mean()), None
     for each in beams.fits.values():
-        centre = float(freqs.mean())
         coefficients = each.model.coefficients(each.at(centre), centre)
-        fit.patterns = free_patterns(each.model, coefficients, centre)
+        patterns = free_patterns(each.model, coefficients, centre)
     progress("coupling")
-    for _ in range(LATER_STEPS):
-        if fit.step() < SETTLED or not (clear or _gain(fit) > MIN_GAIN / 2):
-            break
-    gain, coupling = _gain(fit), fit.coupling
+    gain = _gain(fit, patterns)
+    if clear or gain > MIN_GAIN / 2:
+        while fit.steps < MAX_STEPS and fit.step() > SETTLED:
+            pass
+        gain = _gain(fit, patterns)
+    coupling = fit.coupling
     found = f"{coupling.strength:.2%} between neighbours removes {gain:.0%} of the held-out misfit"
     if options.coupling == "on" or gain > MIN_GAIN:
         return _with_coupling(beams if clear else beams_under(coupling), coupling, found)
@@ -133,9 +136,9 @@ def _begin_coupling(
     return CouplingFit(drawn, layout, supply.freqs, hidden, options.threads)
 
 
-def _gain(fit: CouplingFit) -> float:
+def _gain(fit: CouplingFit, patterns: Patterns | None = None) -> float:
     """The share of the held-out misfit that the coupling removes, or 0 if that may be chance."""
-    without, with_it, counts = fit.held_out()
+    without, with_it, counts = fit.held_out(patterns)
     ours, rival = Score(with_it, counts), Score(without, counts)
     return 1 - ours.mean / rival.mean if ours.beats(rival) else 0.0
 

@@ -5,7 +5,9 @@ coupling is not redundant. No sky model is used.
 """
 
 import logging
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -13,7 +15,7 @@ from hera_gencal.arrays import BoolArray, ComplexArray, FloatArray, Snapshots
 from hera_gencal.geometry.layout import Layout
 from hera_gencal.models.coupling import Coupling
 from hera_gencal.numerics.iterative import conjugate_gradients
-from hera_gencal.solver.learn.coupling.dishes import DishFilter, Patterns
+from hera_gencal.solver.learn.coupling.dishes import Patterns, remove_dishes
 from hera_gencal.solver.learn.coupling.leftover import (
     Leftover,
     by_channel,
@@ -30,12 +32,11 @@ from hera_gencal.solver.snapshot.decoupling import decouple, sky_powers, unmixin
 
 logger = logging.getLogger(__name__)
 
-INNER_STEPS, INNER_TOLERANCE = 15, 1e-3  # more steps of the outer loop gain more than more of these
+INNER_STEPS, INNER_TOLERANCE = 12, 1e-3  # more steps of the outer loop gain more than more of these
 N_PROBES = 4  # for the diagonal of the curvature, which is then good to a half
 # The dishes' errors are shared by all the baselines of an antenna, which the misfit's spectra
 # cannot say. Their samples are worth about this many times less than independent ones.
 COHERENCE = 5.0
-KAPPA = 1.0
 
 
 class CouplingFit:
@@ -65,7 +66,6 @@ class CouplingFit:
         self.flat, self.prior = self.unknowns.starting_at(spectra), Prior.typical(self.unknowns)
         self.misfit, self.steps = Misfit.white(layout, data.freqs), 0
         self.errors = np.ones(layout.n_antennas)
-        self.patterns: Patterns = (np.zeros((layout.n_antennas, 0)),) * 2
         self.left = self._leftover(self.uncoupled)
 
     @property
@@ -77,66 +77,72 @@ class CouplingFit:
         """One Gauss-Newton step. Returns the squared change of x, over x's own square."""
         unknowns, coupling, shown = self.unknowns, self.coupling, ~self.hidden[:, None]
         roots, residual = self.left.roots * shown, self.left.residual * shown
-        dishes = self._dish_filter(roots, residual)
-        self.misfit = misfit = self.misfit.updated(dishes.apply(residual))
+        self.misfit = misfit = self.misfit.updated(residual)
         inverses = unmixing(coupling, self.layout, self.data.freqs, residual.dtype.type)
         jacobian = unknowns.about(self.flat, np.array(list(inverses)))
-        powers, matrix = by_channel(sky_powers(self.data, coupling)), jacobian.matrix
-        response = Response(self.layout, self.left.model, powers, matrix, roots)
+        powers = by_channel(sky_powers(self.data, coupling))
+        response = Response(self.layout, self.left.model, powers, jacobian.matrix, roots)
 
-        def pull(values: ComplexArray, whitenings: int, filters: int) -> FloatArray:
-            values = dishes.apply(misfit.whiten(values, whitenings), filters)
+        def pull(values: ComplexArray, whitenings: int = 2) -> FloatArray:
+            values = misfit.whiten(values, whitenings)
             return jacobian.pull(response.pull(values)) / COHERENCE ** (whitenings / 2)
 
-        rng, shape = np.random.default_rng(self.steps), (*residual.shape, 2)
-        probes = (
-            rng.integers(2, size=shape, dtype=bool).astype(roots.dtype) for _ in range(N_PROBES)
-        )
-        information = np.mean(
-            [pull((2 * x - 1).view(residual.dtype)[..., 0], 1, 1) ** 2 for x in probes], 0
-        )
-        for part in unknowns.split(information)[:N_COMPLEX]:
-            part[:] = (1 + 1j) * ((part.real + part.imag) / 2 + 1e-9)
+        def curvature(step: FloatArray) -> FloatArray:
+            return pull(response.change(jacobian.change(step))) + self.prior.pull(step)
+
+        information = self._diagonal(partial(pull, whitenings=1))
         if self.steps > 1:
             self.prior = self.prior.updated(self.flat, information)
-        prior, free = self.prior, unknowns.antennas_only() if self.steps == 0 else 1
-
-        def curvature(step: FloatArray) -> FloatArray:
-            return pull(response.change(jacobian.change(step)), 2, 2) + prior.pull(step)
+        free = unknowns.antennas_only() if self.steps == 0 else np.ones(len(self.flat))
+        weak = unknowns.weak_directions(self.flat) * free
+        weak = weak[weak.any(axis=1)]
+        inverse = np.linalg.pinv(weak @ np.array([curvature(each) for each in weak]).T, rtol=1e-12)
 
         def precondition(gradient: FloatArray) -> FloatArray:
-            return free * prior.precondition(information, free * gradient)
+            step = free * self.prior.precondition(information, free * gradient)
+            return step + (inverse @ (weak @ gradient)) @ weak
 
-        gradient = pull(residual, 2, 1) - prior.pull(self.flat)
+        gradient = pull(residual) - self.prior.pull(self.flat)
         goal = INNER_TOLERANCE * _dot(gradient, precondition(gradient))
         move = conjugate_gradients(curvature, precondition, _dot, gradient, goal, INNER_STEPS)
         before = unknowns.split(self.flat).modes
         self.flat, self.steps = unknowns.normalised(self.flat + move), self.steps + 1
-        self.errors, self.left = prior.reflection_errors(information), self._leftover(self.left)
-        after = unknowns.split(self.flat).modes
+        self.errors = self.prior.reflection_errors(information)
+        self.left, after = self._leftover(self.left), unknowns.split(self.flat).modes
         change = float(np.linalg.norm(after - before) / np.linalg.norm(after)) ** 2
-        logger.debug(
-            "coupling, step %d: %.3g%%, changed by %.2g",
-            self.steps,
-            100 * self.coupling.strength,
-            change,
-        )
+        logger.debug("coupling, step %d: changed by %.2g", self.steps, change)
         return change
 
-    def held_out(self) -> tuple[FloatArray, FloatArray, FloatArray]:
+    def held_out(self, patterns: Patterns | None) -> tuple[FloatArray, FloatArray, FloatArray]:
         """Each hidden baseline's misfit without the coupling and with it, and its samples.
 
-        Both are weighted by their common spectrum, so that neither is favoured.
+        What follows the dishes' `patterns` hardly counts. Both misfits are weighted by their common
+        spectrum, so that neither is favoured.
         """
-        dishes = self._dish_filter(self.left.roots, self.left.residual)
-        pair = [dishes.apply(each.residual.copy()) for each in (self.uncoupled, self.left)]
+        pair = [each.residual.copy() for each in (self.uncoupled, self.left)]
+        if patterns is not None:
+            roots, power = (
+                self.left.roots.mean(axis=(0, 2)),
+                np.mean(abs(pair[1]) ** 2, axis=(0, 2)),
+            )
+            for values in pair:
+                remove_dishes(values, self.layout, patterns, roots, power)
         misfit = self.misfit.updated(*pair)
         without, with_it = ((abs(misfit.whiten(x)[:, self.hidden]) ** 2).sum((0, 2)) for x in pair)
         return without, with_it, np.count_nonzero(self.left.roots[:, self.hidden], axis=(0, 2))
 
-    def _dish_filter(self, roots: FloatArray, residual: ComplexArray) -> DishFilter:
-        power = np.mean(np.abs(residual) ** 2, axis=(0, 2))
-        return DishFilter.of(self.layout, self.patterns, roots.mean(axis=(0, 2)), KAPPA * power)
+    def _diagonal(self, pull: Callable[[ComplexArray], FloatArray]) -> FloatArray:
+        """The diagonal of the data's curvature: the mean square of the pull of white noise."""
+        rng, like = np.random.default_rng(self.steps), self.left.residual
+        total = self.unknowns.zeros()
+        for _ in range(N_PROBES):
+            signs = (
+                2 * rng.integers(2, size=(*like.shape, 2), dtype=bool).astype(like.real.dtype) - 1
+            )
+            total += pull(signs.view(like.dtype)[..., 0]) ** 2 / N_PROBES
+        for part in self.unknowns.split(total)[:N_COMPLEX]:
+            part[:] = (1 + 1j) * ((part.real + part.imag) / 2 + 1e-9)
+        return total
 
     def _leftover(self, last: Leftover) -> Leftover:
         coupling = self.coupling

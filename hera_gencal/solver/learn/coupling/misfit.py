@@ -21,7 +21,8 @@ UPDATES = 10  # of each spectrum in one step of the fit
 @dataclass(frozen=True, eq=False)
 class Misfit:
     """`waves` is (n_freqs, n_delays). For each class of baselines, and for the static part and the
-    rest, `powers` holds the spectrum with the white level last, and `roots` the whitening matrix."""
+    rest, `powers` holds the spectrum with the white level last, and `roots` the whitening matrix.
+    """
 
     classes: list[slice]
     waves: ComplexArray

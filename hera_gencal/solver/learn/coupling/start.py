@@ -22,13 +22,15 @@ RIDGE = 0.05  # of the strongest term's information: what the groups hardly meas
 def first_guess(
     shares: ComplexArray, curves: GainCurves, layout: Layout, freqs: FloatArray
 ) -> tuple[GainCurves, ComplexArray]:
-    """`curves` with the true slope, and x over its path's phase and 1 / distance, (vector, channel).
+    """`curves` with the true slope, and x (vector, channel) without its path's phase and fall-off.
 
     `shares` (n_groups, n_freqs) is each group's mean over time, over `curves`, as a fraction of the
     sky's part of the autocorrelations.
     """
     sizes = np.mean(np.abs(shares) ** 2, axis=0) + 1e-30
-    sloped = with_true_slope(curves, shares**2 / sizes, layout, freqs, power=2)
+    # The term falls as 1 / distance, and the sky does not.
+    nearness = 1 / np.sum(layout.group_vectors**2, axis=1, keepdims=True)
+    sloped = with_true_slope(curves, nearness * shares**2 / sizes, layout, freqs, power=2)
     core, first = core_of(layout), layout.group_start[:-1]
     vectors, features = core.layout.group_vectors, law_features(core.layout.group_vectors)
     lengths = np.hypot(*vectors.T)
@@ -50,4 +52,5 @@ def first_guess(
     if layout.lattice is not None:
         steps = lattice_places(layout) @ np.linalg.inv(layout.lattice.basis)
         flips = [np.pi * layout.lattice.subdivision * steps @ k for k in product((0, 1), repeat=2)]
-    return max((guess(sloped.moved(1j * f[:, None])) for f in flips), key=lambda g: g[0])[1:]
+    trials = [curves, *(sloped.moved(1j * flip[:, None]) for flip in flips)]
+    return max(map(guess, trials), key=lambda found: found[0])[1:]

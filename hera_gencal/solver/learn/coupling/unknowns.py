@@ -14,6 +14,7 @@ from hera_gencal.models.coupling import Coupling, vector_of_pairs
 from hera_gencal.models.frame import GainCurves
 from hera_gencal.models.legendre import legendre_basis
 from hera_gencal.solver.learn.coupling.response import Change
+from hera_gencal.solver.learn.frame import lattice_places
 
 # Beyond the light's own path, x holds the ringing of dish and feed. Its power is taken to fall by
 # e in `RINGING` seconds; the fit learns the rest of that spectrum, out to `LONGEST_ECHO`.
@@ -105,6 +106,22 @@ class Unknowns:
         parts = self.split(mask)
         parts.reflection[:] = parts.frame[:] = parts.drift[:] = 1 + 1j
         return mask
+
+    def weak_directions(self, flat: FloatArray) -> FloatArray:
+        """Rows that span the steps which the largest term, that of the autocorrelations, cannot see.
+
+        They are the phase slopes, and x against the scatter of r and against the receivers.
+        """
+        here, places, rows = self.split(flat), lattice_places(self.layout), []
+        steps = [("modes", here.modes), ("reflection", here.reflection)]
+        steps += [(name, 1j * values) for name, values in steps]
+        steps.append(("common", np.eye(len(here.common))[0]))
+        for term in np.eye(here.frame.shape[1])[:2]:
+            steps += [("frame", 1j * np.outer(axis, term)) for axis in places.T]
+        for name, values in steps:
+            rows.append(self.zeros())
+            getattr(self.split(rows[-1]), name)[:] = values / (np.linalg.norm(values) + 1e-300)
+        return np.array(rows)
 
     def normalised(self, flat: FloatArray) -> FloatArray:
         """The same coupling, with reflections whose mean is 1."""

@@ -17,6 +17,9 @@ from hera_gencal.solver.learn.beams.posterior import Problem, Solution
 from hera_gencal.solver.snapshot import kernels
 
 N_LENGTHS = 5  # classes of baselines in the jackknife
+# The jackknife misses what all skies and lengths share: the patterns' own errors, and a scale that
+# the templates' errors shrink. These two made the error bars true on simulated nights.
+UNDERSTATED, SCALE_ERROR = 2.0, 0.05
 PATTERN_GAINS = 1.0  # the prior on the gains along a pattern of unit rms: next to none
 
 
@@ -36,7 +39,7 @@ def pattern_basis(parameters: FloatArray) -> FloatArray:
 
 
 def remix(problem: Problem, solution: Solution, prior: BeamPrior, skies: IntArray) -> Remix:
-    """The mixture that the sky model asks for. `skies` (n_blocks, LANES) numbers the distinct ones."""
+    """The mixture that the sky model asks for. `skies` is as in `Sample.skies`."""
     parameters, basis = solution.parameters, pattern_basis(solution.parameters)
     shape, starts = (parameters.shape[1], basis.shape[1]), problem.optics.layout.group_start
     edges = starts[np.searchsorted(starts, np.linspace(0, starts[-1], N_LENGTHS + 1))]
@@ -65,6 +68,7 @@ def remix(problem: Problem, solution: Solution, prior: BeamPrior, skies: IntArra
         + jackknife(normals.sum(axis=0), scores.sum(axis=(0, 3)))
     )
     variance = np.einsum("nq,pqpr,nr->np", basis, covariance.reshape(2 * shape), basis)
+    variance = UNDERSTATED**2 * variance + SCALE_ERROR**2 * parameters[..., 0].var(axis=0)
 
     moved = parameters - np.tensordot(basis, np.tensordot(basis.T, parameters, 1), 1)
     moved[..., 0] = parameters[..., 0] + basis @ step.reshape(shape).T
