@@ -81,6 +81,10 @@ class PolarizationBeams:
         holders = [self.coupling, *(fit.sky for fit in self.fits.values())]
         return next((holder.frame for holder in holders if holder is not None), None)
 
+    def at_depth(self, factor: float) -> "PolarizationBeams":
+        """These beams for means of `factor` times as many samples."""
+        return replace(self, fits={label: fit.at_depth(factor) for label, fit in self.fits.items()})
+
     def without_frame(self) -> "PolarizationBeams":
         """The beams alone, which hold under any gains."""
         fits = {label: replace(fit, sky=None) for label, fit in self.fits.items()}

@@ -33,7 +33,8 @@ def _choice(names: tuple[str, ...], text: str) -> Any:
 class Settings:
     """The settings of a run. Names shared with hera_cal's `redcal_run.py` mean what they do there.
 
-    From Python, `cal`, `beams`, `sky_model`, `fiducial` and `gauge_reference` may be objects in place of paths.
+    From Python, `cal`, `beams`, `sky_model`, `fiducial` and `gauge_reference` may be objects in
+    place of paths.
     """
 
     cal: tuple[Any, ...] = option(

@@ -7,6 +7,7 @@ import numpy as np
 
 from hera_gencal.arrays import FloatArray, IntArray
 
+DAY = 86400.0  # seconds
 EARTH_RATE = 7.292115e-5  # radians a second
 
 

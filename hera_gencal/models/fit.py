@@ -79,6 +79,12 @@ class BeamFit:
         """`noise_scale` at `freq`."""
         return float(np.exp(np.interp(freq, self.noise_freqs, np.log(self.noise_scale))))
 
+    def at_depth(self, factor: float) -> "BeamFit":
+        """The fit for means of `factor` times as many samples, which have less noise but leave as
+        much unexplained."""
+        excess = (self.noise_scale - 1).clip(0)
+        return replace(self, noise_scale=self.noise_scale + (factor - 1) * excess)
+
     def for_antennas(self, rows: IntArray) -> "BeamFit":
         """The fit with its antennas in the order `rows`. Row -1 gets the array's mean beam."""
         parameters = np.concatenate([self.parameters, self.parameters.mean(0, keepdims=True)])

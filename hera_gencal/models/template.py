@@ -5,7 +5,7 @@ and that prediction, not the cells' overlap, tells east from west.
 """
 
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import numpy as np
 
@@ -123,8 +123,13 @@ class TemplateModel(BeamModel):
         return np.stack([here, *linear, curves[0], twist, curves[1]], axis=1)
 
     @cached_property
-    def _expansion(self) -> "lru_cache[Expansion]":  # type: ignore[valid-type]
-        return lru_cache(maxsize=128)(self._expand)
+    def _expansions(self) -> dict[float, Expansion]:
+        return {}
+
+    def _expansion(self, node: float) -> Expansion:
+        if node not in self._expansions:
+            self._expansions[node] = self._expand(node)
+        return self._expansions[node]
 
     def _expand(self, freq: float) -> Expansion:
         """The power beam, then the principal components of its changes: real functions that are

@@ -1,14 +1,18 @@
 import csv
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from hera_gencal.arrays import Snapshots
+from hera_gencal.beams import PolarizationBeams
 from hera_gencal.geometry.groups import build_layout
 from hera_gencal.io.guard import offline
 from hera_gencal.io.read.data.visibilities import ALL, open_visibilities
 from hera_gencal.io.write import products, uvh5_writer
+from hera_gencal.io.write.table import write_antenna_table
+from hera_gencal.models.fiducial import tapered_disc
+from hera_gencal.simulate.arrays import hexagon
 from tests.io.small_files import HERA_DATA, make_uvdata, mixed_layout, read_back, write
 
 
@@ -93,25 +97,16 @@ def test_products_of_real_files_pass_the_checks_of_pyuvdata(tmp_path, name, upsa
         assert_allclose(np.abs(uv.data_array[uv.ant_1_array != uv.ant_2_array]), 1, rtol=1e-6)
 
 
-def test_a_plain_average_is_worth_its_number_of_baselines():
-    observation = open_visibilities(make_uvdata())
-    layout = build_layout(observation.antennas, observation.positions, observation.pairs)
-    rng = np.random.default_rng(0)
-    gains = rng.uniform(0.5, 2, (7, 3, 12)) * 1j
-    weights = rng.uniform(1, 2, (21, 3, 12)) * (rng.random((21, 3, 12)) > 0.3)
-    calibrated = weights * np.abs(gains[layout.ant1] * gains[layout.ant2]) ** 2
-    with np.errstate(divide="ignore"):
-        variance = 1 / np.add.reduceat(calibrated, layout.group_start[:-1])
-    data = Snapshots(weights + 0j, weights, observation.freqs)
-    counts = np.add.reduceat((weights > 0).astype(int), layout.group_start[:-1])
-    assert_allclose(products.effective_samples(data, layout, gains, variance), counts, rtol=1e-6)
-
-
 def test_the_antenna_table(tmp_path):
-    values = np.arange(10.0).reshape(2, 5)
-    readouts = {"ee": (values, values + 0.5), "=1+1": (-values, values * np.nan)}
-    products.write_antenna_table(tmp_path / "x.csv", np.array([3, 11]), readouts)
+    values, layout = np.arange(35.0).reshape(7, 5), hexagon(2)
+    plain = PolarizationBeams.plain(layout, tapered_disc(14.0), np.array([150e6]))
+    pols = {
+        "ee": replace(plain, readout=values, readout_errors=values + 0.5),
+        "=1+1": replace(plain, readout=-values),
+    }
+    write_antenna_table(tmp_path / "x.csv", pols)
     rows = list(csv.DictReader((tmp_path / "x.csv").read_text().splitlines()))
-    assert [row["antenna"] + row["pol"] for row in rows] == ["3ee", "3'=1+1", "11ee", "11'=1+1"]
+    assert [row["antenna"] + row["pol"] for row in rows[:4]] == ["0ee", "0'=1+1", "1ee", "1'=1+1"]
     assert (rows[2]["offset_east_m"], rows[2]["offset_east_m_err"]) == ("7", "7.5")
-    assert (rows[3]["width_frac"], rows[3]["width_frac_err"]) == ("-9", "nan")
+    assert (rows[3]["width_frac"], rows[3]["reflection_real"]) == ("-9", "")
+    assert list(rows[0])[10:13] == ["width_frac", "width_frac_err", "ellipticity_plus"]

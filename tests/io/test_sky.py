@@ -13,7 +13,7 @@ from pyradiosky.data import DATA_PATH
 
 from hera_gencal.errors import GencalError
 from hera_gencal.io.guard import offline
-from hera_gencal.io.read.sky import MAX_SOURCES, anything_up, check_visible, default_sky, read_sky
+from hera_gencal.io.read.sky import MAX_SOURCES, default_sky, read_sky
 
 DATA = Path(DATA_PATH)
 BAND = np.linspace(160e6, 180e6, 9)
@@ -218,8 +218,5 @@ def test_a_truncated_file_is_refused(tmp_path, name):
 )
 def test_what_is_above_the_horizon(north):
     sky = read_sky([north], BAND)
-    check_visible(sky, np.radians(-5))
-    with pytest.raises(GencalError, match=r"ever rises .* -30\.7 degrees"):
-        check_visible(sky, np.radians(-30.7))
-    assert anything_up(sky, np.eye(3)) is True
-    assert anything_up(sky, np.diag([1.0, -1, -1])) is False
+    south, equator = np.array([[0.86, 0, -0.51]]), np.array([[1.0, 0, 0], [-1.0, 0, 0]])
+    assert sky.is_up(equator) and not sky.is_up(np.vstack([south, -south * [1, 1, -1]]))

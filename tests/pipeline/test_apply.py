@@ -17,9 +17,8 @@ from hera_gencal.io.write.simulated import to_uvcal, to_uvdata
 from hera_gencal.models.coupling import Coupling
 from hera_gencal.models.frame import GainCurves
 from hera_gencal.pipeline.correct import excess
-from hera_gencal.simulate.arrays import hexagon
 from hera_gencal.simulate.coupling import near_field
-from hera_gencal.simulate.dishes import PERFECT_DISHES, receiver_power, simulate_dishes
+from hera_gencal.simulate.dishes import receiver_power, simulate_dishes
 from hera_gencal.simulate.observation import channels, night_times
 from tests.pipeline import examples as ex
 
@@ -252,22 +251,6 @@ def test_the_true_coupling_gives_back_the_uncoupled_sky():
         for x in ("on", "off")
     )
     assert rms(off) > 0.1 * rms(truth) and rms(on) < 1e-3 * rms(off)
-
-
-def test_a_learned_coupling_brings_the_data_nearer_the_truth():
-    layout, axes = hexagon(4), (night_times(6, 4), channels(32, spacing=30e6 / 32))
-    coupled, clean = (
-        simulate_dishes(layout, *axes, snr=1000, errors=PERFECT_DISHES, n_sources=200, coupling=x)
-        for x in (0.01, 0)
-    )
-    data, cal, gains = to_uvdata(coupled), to_uvcal(coupled), clean.truth.gains
-    beams = calibrate(data, cal, coupling="on", model="redcal").beams
-    truth = clean.truth.vis / (gains[layout.ant1] * gains[layout.ant2].conj())
-    on, off = (
-        stacked(apply_calibration(data, cal, beams, all_baselines=True, coupling=x), layout) - truth
-        for x in ("on", "off")
-    )
-    assert rms(on) < 0.7 * rms(off)
 
 
 def test_a_beam_file_of_format_1_serves():

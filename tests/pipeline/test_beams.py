@@ -1,11 +1,13 @@
 """Runs with a beam model: tiles, gauges, stored beams and hidden baselines."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 
-from hera_gencal import GencalError, calibrate
+from hera_gencal import GencalError, calibrate, read_beams
+from hera_gencal.beams import Band
 from hera_gencal.io.read.data.visibilities import baseline_numbers, open_visibilities
 from hera_gencal.io.write.simulated import to_uvcal, to_uvdata
 from hera_gencal.pipeline.job import survey
@@ -95,7 +97,7 @@ def test_a_mispointed_dish_is_kept_where_redcal_drops_it(mispointed):
 
 
 @pytest.mark.parametrize("gauge", ["time", "frequency", "none"])
-def test_a_mispointed_dish_is_flagged_in_snapshots_that_keep_redcal(mispointed, caplog, gauge):
+def test_a_failed_snapshot_is_named_and_filled_from_its_neighbours(mispointed, caplog, gauge):
     data, seed, result = mispointed
     data = data.copy()
     rows = data.time_array == data.time_array.min()
@@ -103,10 +105,13 @@ def test_a_mispointed_dish_is_flagged_in_snapshots_that_keep_redcal(mispointed, 
     data.data_array[rows, 2] *= np.random.default_rng(0).normal(1, 0.5, (rows.sum(), 1))
     with caplog.at_level("INFO", "hera_gencal"):
         cal = calibrate(data, seed, beams=result.beams, gauge=gauge).cal
-    assert np.argwhere(cal.flag_array).tolist() == [[11, 2, 0, 0]]
-    assert "antennas 11 need their beams" in caplog.text
-    plain = calibrate(data, seed, model="redcal", ex_ants=[11], max_rerun=1).cal
-    np.testing.assert_allclose(cal.gain_array[:, 2, 0], plain.gain_array[:, 2, 0], rtol=1e-4)
+    assert not cal.flag_array.any()
+    assert "filled from their neighbours; (time, channel) = (0, 2)" in caplog.text
+    assert "filled from their neighbours" in cal.history
+    plain = calibrate(data, seed, model="redcal", max_rerun=1).cal
+    change = (cal.gain_array / plain.gain_array)[:, :, 0, 0]
+    assert np.abs(change[11] - 1).min() > 0.02
+    np.testing.assert_allclose(change[:, 2], change[:, [1, 3]].mean(axis=1), atol=0.01)
 
 
 def test_hidden_baselines_are_predicted_and_never_seen():
@@ -136,3 +141,18 @@ def test_tiles_cover_the_file_once_within_the_budget(spare):
         assert tile.channels.start % budget.BLOCK == 0
         assert 12 * job.layout.n_baselines * covered[tile.where].size <= spare
     assert np.all(covered == 1)
+
+
+def test_stored_beams_with_unlike_bands_leave_no_step():
+    stored, freqs = read_beams(Path(__file__).parents[1] / "io" / "beams_v1.h5"), channels(96)
+    modelled = stored.pols["ee"].bands[0]
+    bands = Band(freqs[0], 150e6), replace(modelled, low=150e6, high=freqs[-1])
+    stored = replace(stored, pols={"ee": replace(stored.pols["ee"], bands=bands)})
+    sim = dishes.simulate_dishes(ex.LAYOUT, night_times(3), freqs, n_sources=4000, seed=1)
+    ours, plain = (
+        calibrate(to_uvdata(sim), to_uvcal(sim), max_rerun=1, **kind).cal.gain_array
+        for kind in ({"beams": stored}, {"model": "redcal"})
+    )
+    change = ours / plain - 1
+    assert np.abs(change).max() > 0.03
+    assert np.abs(np.diff(change, 2, axis=1)).max() < 0.02 * np.abs(change).max()

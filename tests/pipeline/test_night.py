@@ -11,9 +11,9 @@ import pytest
 from hera_gencal import calibrate
 from hera_gencal.beams import PolarizationBeams
 from hera_gencal.pipeline import night
-from hera_gencal.pipeline.learn import fitting
 from hera_gencal.pipeline.run import run_files
 from hera_gencal.settings import Settings
+from hera_gencal.solver.learn.choice import decision
 from tests.pipeline import examples as ex
 
 pytestmark = pytest.mark.usefixtures("brief_fits")
@@ -68,7 +68,7 @@ def test_the_beams_see_the_same_sample_of_files_as_of_one(files, seeds, tmp_path
         seen.append((sample.vis, sample.weights, start))
         return PolarizationBeams.plain(layout, fiducial, freqs)
 
-    monkeypatch.setattr(fitting, "fit_beams", record)
+    monkeypatch.setattr(decision, "fit_beams", record)
     few = {"effort": 0.005, "max_rerun": 1}
     run_files(files[::-1], Settings(cal=seeds, outdir=tmp_path, **few))
     calibrate(ex.uvdata(**KIND), ex.true_cal(**KIND), **few)

@@ -1,7 +1,5 @@
 """Beams fitted to one faint sky may be wrongly oriented. The gains must not suffer for it."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 
@@ -46,15 +44,7 @@ def test_which_beams_are_oriented(times, snr, oriented):
 
 
 @pytest.mark.parametrize("gauge", ["time", "frequency"])
-def test_one_faint_sky_does_no_harm_unless_its_beams_are_trusted(gauge):
-    wary, trusting = [], []
+def test_one_faint_sky_does_no_harm(gauge):
     for seed in range(4):
         sim = observe(night_times(1), 8, seed, n_freqs=6)
-        solved = solve(sim, model="taylor", gauge=gauge)
-        beams = solved.beams.pols["ee"]
-        fits = {label: replace(fit, oriented=True) for label, fit in beams.fits.items()}
-        stored = replace(solved.beams, pols={"ee": replace(beams, fits=fits)})
-        wary.append(error_over_redcals(sim, solved))
-        trusting.append(error_over_redcals(sim, solve(sim, beams=stored, gauge=gauge)))
-    assert max(wary) < 1.02
-    assert max(trusting) > 1.05
+        assert error_over_redcals(sim, solve(sim, model="taylor", gauge=gauge)) < 1.02

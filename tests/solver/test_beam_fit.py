@@ -19,13 +19,13 @@ from hera_gencal.simulate.paper import RADIUS, STRONG, WEAK, simulate_paper
 from hera_gencal.solver.apply.gains import solve_gains
 from hera_gencal.solver.apply.gauge.gauge import TimeMean, fix_gauge
 from hera_gencal.solver.apply.gauge.smoothing import smooth_gains
+from hera_gencal.solver.apply.settling import settle
 from hera_gencal.solver.apply.sky import solve_sky
 from hera_gencal.solver.learn.beams.beam_fit import fit_model
 from hera_gencal.solver.learn.choice.cost import check_memory
 from hera_gencal.solver.learn.choice.selection import FitOptions, fit_beams
 from hera_gencal.solver.learn.choice.validation import hold_out
 from hera_gencal.solver.learn.sample import prepare_sample
-from hera_gencal.solver.snapshot import descent
 
 DISC, PAPER_DISC = tapered_disc(14.0), tapered_disc(2 * RADIUS * HERA_PITCH)
 
@@ -38,7 +38,7 @@ def fit(sim, data=None, fiducial=DISC, **options):
 
 def fit_pixels(sim, data=None):
     span, start = sim.data.freqs[[0, -1]], np.ones_like(sim.truth.gains)
-    sample = prepare_sample(data or sim.data, start, sim.layout, span, 1)
+    sample = prepare_sample(data or sim.data, start, sim.layout, 1)
     return fit_model(build_model("pixel", 1, PAPER_DISC, sim.layout), sample, span, 1).fit
 
 
@@ -66,7 +66,7 @@ def test_noiseless_pixel_data_are_fitted_to_rounding(layout):
     plain = PolarizationBeams.plain(layout, PAPER_DISC, sim.data.freqs)
     beams = replace(plain, bands=(Band(0, 1e9, "pixel", 1),), fits={"pixel M=1": fit_pixels(sim)})
     found = solve_gains(sim.data, layout, np.ones_like(sim.truth.gains), beams)
-    model = solve_sky(sim.data, layout, found.gains, beams, found, with_model=True).model
+    model = solve_sky(sim.data, layout, found.gains, beams, found.slope, with_model=True).model
     assert np.linalg.norm(model - sim.data.vis) < 2e-6 * np.linalg.norm(sim.data.vis)
 
 
@@ -147,7 +147,7 @@ def test_gains_keep_the_seeds_phase_slope_and_do_not_depend_on_it(dishes):
     assert np.median(np.abs(sloped / slope / plain - 1)) < 2e-3
 
 
-def test_a_snapshot_of_pure_interference_stays_near_redcal(dishes):
+def test_an_integration_of_pure_interference_does_not_count(dishes):
     sim, beams = dishes
     shape = (sim.layout.n_baselines, 4, 1)
     noise = np.random.default_rng(0).normal(size=(*shape, 2)).view(complex)[..., 0]
@@ -155,7 +155,7 @@ def test_a_snapshot_of_pure_interference_stays_near_redcal(dishes):
     data = replace(sim.data, vis=vis, weights=sim.data.weights[:, :4])
     found = solve_gains(data, sim.layout, np.ones((37, 4, 1), complex), beams)
     assert found.solved.all()
-    assert np.abs(found.gains / found.redcal - 1).max() < 0.9
+    assert not settle(found, None, sim.layout, beams, data.freqs).modelled.any()
 
 
 def test_interference_in_one_channel_leaves_its_neighbours_alone(dishes):
@@ -165,30 +165,17 @@ def test_interference_in_one_channel_leaves_its_neighbours_alone(dishes):
         replace(sim.data, vis=vis, weights=weights, freqs=channels(8)),
         np.ones((37, 1, 8)),
     )
-    clean = solve_gains(data, sim.layout, start, beams)
-    vis[:, 0, 3] *= 300 * np.random.default_rng(0).normal(1, 0.3, len(vis))
-    found = solve_gains(data, sim.layout, start, beams)
-    np.testing.assert_array_equal(found.modelled[0], np.arange(8) != 3)
-    np.testing.assert_array_equal(found.gains[..., 3], found.redcal[..., 3])
-    np.testing.assert_allclose(found.gains[..., 4:], clean.gains[..., 4:], rtol=3e-3)
-
-
-def test_snapshots_that_stray_from_redcal_are_given_up_at_no_loss(dishes, monkeypatch):
-    sim, beams = dishes
-    sparse = simulate_dishes(sim.layout, sim.times, channels(8), n_sources=10, seed=11)
-    calls, sky_step = [], descent.wiener_sky
-    monkeypatch.setattr(descent, "wiener_sky", lambda *args: calls.append(1) or sky_step(*args))
 
     def solve():
-        calls.clear()
-        return solve_gains(sparse.data, sim.layout, np.ones((37, 16, 8)), beams), len(calls)
+        found = solve_gains(data, sim.layout, start, beams)
+        return settle(found, None, sim.layout, beams, data.freqs)
 
-    quick, few = solve()
-    monkeypatch.setattr(descent, "PATIENCE", 1000)
-    patient, many = solve()
-    assert few < many / 2 and quick.modelled.any()
-    np.testing.assert_array_equal(quick.modelled, patient.modelled)
-    np.testing.assert_allclose(quick.gains, patient.gains, rtol=1e-3)
+    clean = solve()
+    vis[:, 0, 3] *= 300 * np.random.default_rng(0).normal(1, 0.3, len(vis))
+    found, others = solve(), np.arange(8) != 3
+    np.testing.assert_array_equal(found.modelled[0], others)
+    np.testing.assert_allclose(found.gains / found.redcal, clean.gains / clean.redcal, rtol=3e-3)
+    np.testing.assert_allclose(found.gains[..., others], clean.gains[..., others], rtol=3e-3)
 
 
 def test_group_visibilities_are_cleaner_than_redcals(dishes):
@@ -202,7 +189,8 @@ def test_group_visibilities_are_cleaner_than_redcals(dishes):
         gains[layout.ant1[first]] * gains[layout.ant2[first]].conj()
     )
     small = np.diff(layout.group_start) < 8
-    ours, redcal = (solve_sky(sim.data, layout, gains, b).group_vis for b in (beams, None))
+    sky = solve_sky(sim.data, layout, gains, beams)
+    ours, redcal = sky.group_vis - sky.excess, sky.group_vis
     assert np.linalg.norm((ours - truth)[small]) < 0.8 * np.linalg.norm((redcal - truth)[small])
 
 

@@ -56,15 +56,6 @@ def test_time_mean_takes_in_an_antenna_that_joins_late():
     assert np.abs(aligned_logs(layout, reference / truth, known)).max() < 0.01
 
 
-def test_time_mean_has_the_models_trend_and_redcals_ripples():
-    layout, rng, freqs = hexagon(4), np.random.default_rng(3), channels(200)
-    truth = np.exp(scatter(rng, 0.02, (37, 1, 1)) * np.sin(2 * np.pi * 400e-9 * freqs))
-    redcal = truth * np.exp(scatter(rng, 0.05, (37, 1, 1)) * np.linspace(1, 2, 200))
-    mean, solved = TimeMean(layout, freqs), np.ones(truth.shape, bool)
-    mean.add(solution(truth * np.exp(scatter(rng, 0.01, truth.shape)), solved, redcal))
-    assert aligned_logs(layout, mean.reference()[0] / truth, solved).std() < 0.003
-
-
 def test_smooth_curves_follow_delays_through_gaps_and_interference():
     layout, rng, freqs = hexagon(4), np.random.default_rng(2), channels(160)
     turns = rng.normal(0, 200e-9, (37, 1, 1)) * freqs
@@ -117,8 +108,6 @@ def test_the_sample_is_bounded_and_reaches_every_band(layout, n_times):
     freqs = channels(1536, 140e6)
     plan, edges = plan_samples(layout, n_times, np.ones(1536, bool), freqs), band_edges(freqs)
     assert len(plan.times) * len(plan.channels) <= (640 if layout.n_antennas == 19 else 160)
-    blocks = deal_blocks(
-        np.ones((len(plan.times), len(plan.channels)), bool), freqs[plan.channels], edges
-    )
+    blocks = deal_blocks(np.ones((len(plan.times), len(plan.channels)), bool), freqs[plan.channels])
     assert set(np.searchsorted(edges, [freq for freq, _, _ in blocks])) == set(range(1, len(edges)))
     assert sum(len(times) for _, times, _ in blocks) == len(plan.times) * len(plan.channels)

@@ -57,7 +57,7 @@ def test_gradient_matches_finite_differences(name, part, monkeypatch):
     monkeypatch.setattr("hera_gencal.solver.learn.beams.posterior.SKY_TOLERANCE", 1e-12)
     layout, freqs, rng = hexagon(3), channels(2, spacing=30e6), np.random.default_rng(1)
     sim = simulate_dishes(layout, night_times(3), freqs, snr=5, dtype=complex)
-    sample = prepare_sample(sim.data, sim.truth.gains, layout, freqs, 1)
+    sample = prepare_sample(sim.data, sim.truth.gains, layout, 1)
     model = build_model(name, None, DISC, layout)
     learner = Learner(Optics(model, layout), sample, freqs, 1)
     parameters, points = cold_start(learner)

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
-from astropy_healpix import healpix_to_xyz
 
 from hera_gencal.arrays import FloatArray
 from hera_gencal.errors import GencalError
@@ -71,30 +70,6 @@ def read_sky(sources: "Sequence[Path | SkyModel]", freqs: FloatArray) -> KnownSk
         brightness = add_maps(maps) if maps else np.zeros((len(nodes), 0))
     diffuse = spectra.power_law(nodes, brightness, spectra.MAP_INDEX)
     return KnownSky(places[kept], *points, *diffuse, " + ".join(names))
-
-
-def check_visible(sky: KnownSky, latitude: float) -> None:
-    """Refuse a sky of which nothing ever rises at `latitude` (radians)."""
-    declinations = np.arcsin(_lit_places(sky)[:, 2].clip(-1, 1))
-    if not (np.abs(declinations - latitude) < np.pi / 2).any():
-        raise GencalError(
-            f"Nothing in the sky model {sky.source} ever rises above the horizon at the array's "
-            f"latitude of {np.degrees(latitude):.1f} degrees."
-        )
-
-
-def anything_up(sky: KnownSky, rotation: FloatArray) -> bool:
-    """Whether any flux is above the horizon; `rotation` takes ICRS to (east, north, up)."""
-    return bool((_lit_places(sky) @ rotation[2] > 0).any())
-
-
-def _lit_places(sky: KnownSky) -> FloatArray:
-    """Unit vectors to the sources and the pixels that have any flux."""
-    places = sky.places[sky.flux != 0]
-    if not sky.nside:
-        return places
-    pixels = healpix_to_xyz(np.flatnonzero(sky.brightness), sky.nside, order="ring")
-    return np.vstack([places, np.column_stack(pixels)])
 
 
 def _catalogue(

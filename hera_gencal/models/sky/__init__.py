@@ -1,1 +1,1 @@
-"""What is known of the sky, and what it predicts for the cells of a beam model. Start at `prior`."""
+"""What is known of the sky, and what it predicts for a beam model's cells. Start at `prior`."""

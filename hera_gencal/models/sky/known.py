@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from astropy import units
-from astropy_healpix import HEALPix, npix_to_nside
+from astropy_healpix import HEALPix, healpix_to_xyz, npix_to_nside
 
 from hera_gencal.arrays import FloatArray
 
@@ -31,6 +31,14 @@ class KnownSky:
     def nside(self) -> int:
         """The map's resolution, or 0 without one."""
         return int(npix_to_nside(len(self.brightness))) if len(self.brightness) else 0
+
+    def is_up(self, zeniths: FloatArray) -> bool:
+        """Whether any flux is above the horizon under one of the ICRS unit vectors `zeniths`."""
+        places = self.places[self.flux != 0]
+        if self.nside:
+            pixels = healpix_to_xyz(np.flatnonzero(self.brightness), self.nside, order="ring")
+            places = np.vstack([places, np.column_stack(pixels)])
+        return bool((places @ zeniths.T > 0).any())
 
     def flux_at(self, freq: float) -> FloatArray:
         """The sources' fluxes."""

@@ -94,7 +94,7 @@ def _diffuse_slots(
 def _transform(
     vectors: FloatArray, waves: FloatArray, directions: FloatArray, values: FloatArray
 ) -> ComplexArray:
-    """The sum of `values` (direction, slot) exp(-2 pi i b.s / wavelength), (group, slot, channel)."""
+    """Sum `values` (direction, slot) exp(-2 pi i b.s / wavelength) into (group, slot, channel)."""
     paths = (2 * np.pi * vectors @ directions[:, :2].T).astype(np.float32)
     values, out = values.astype(np.float32), []
     for wave in waves.astype(np.float32):

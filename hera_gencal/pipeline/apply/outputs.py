@@ -93,7 +93,7 @@ def write_file(
     if outputs.model:
         path = staging.path(outputs.model)
         model = ModelWriter(path, data, written, data.pols, history=history({}))
-    solutions = solve(model and (lambda tile, values: model.write(*tile, values)))
+    solutions = solve((lambda tile, values: model.write(*tile, values)) if model else None)
     reader.kept.clear()
 
     text, everything = history(solutions), (slice(None), slice(None))

@@ -12,7 +12,8 @@ from hera_gencal.pipeline.learn.seeding import Beams, Screens
 from hera_gencal.pipeline.reader import Reader, blank
 from hera_gencal.pipeline.resources.budget import Tile
 from hera_gencal.pipeline.resources.runners import Cluster, Progress, Runner, Threads
-from hera_gencal.solver.apply.gains import GainSolution, solve_gains
+from hera_gencal.solver.apply.binned import solve_binned
+from hera_gencal.solver.apply.gains import GainSolution
 from hera_gencal.solver.apply.gauge.gauge import TimeMean
 from hera_gencal.solver.apply.gauge.smoothing import smooth_gains
 from hera_gencal.solver.apply.instrument import decoupled
@@ -182,9 +183,8 @@ def _solve_tile(work: _Work, tile: Tile, threads: int) -> list[ComplexArray]:
     layout, data = reader.job.layout, reader.tile(tile).data
     screen.apply(data, layout)
     start = reader.start(tile.pol, screen.firstcal, *map(np.array, tile[1:]))
-    sky = SkySolution.empty(layout, data.vis.shape[1:], data.vis.dtype)
     data = decoupled(data, layout, beams)
-    return _arrays(solve_gains(data, layout, start, beams, threads=threads, sky=sky), sky)
+    return _arrays(*solve_binned(data, layout, start, beams, reader.budget.bins, threads))
 
 
 def _model_tile(work: _Work, tile: Tile, threads: int) -> tuple[ComplexArray, FloatArray]:

@@ -34,7 +34,7 @@ class Target:
         # A reader's own seed would lack the antennas outside the layout.
         reader = Reader(job, replace(source, seeds=()))
         self.data = data = reader.observation
-        self.clock, self.hand_sets = reader.clock, hand_sets(data)
+        self.clock, self.bins, self.hand_sets = reader.clock, reader.budget.bins, hand_sets(data)
         self.rows = plan_rows(data, job.layout, all_baselines)
         self.cal = read_seed(source.seeds, data, self.rows.antennas)
         self.flags: dict[str, BoolArray] = {}

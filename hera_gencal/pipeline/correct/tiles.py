@@ -64,6 +64,8 @@ def correct_tile(target: Target, tile: Tile, threads: int) -> Corrected:
     del vis, nsamples
     if len(hands) == 2:
         return Corrected(np.stack(means), np.stack(counts), None)
+    if excess is not None:
+        excess.values[counts[0][: len(excess.values)] == 0] = np.nan
     means[0].imag[np.equal(*rows.written.T)] = 0  # pyuvdata refuses even a rounding error there
     return Corrected(means[0][None], counts[0][None], excess)
 
@@ -90,16 +92,17 @@ def _parallel_hand(
         vis[:n] = decoupled(data, layout, beams).vis
     if not beams.has_model:
         return None
-    gains, each = feed.gains[rows.inner], target.all_baselines
-    sky = solve_sky(data, layout, gains, beams, threads=threads, with_excess=each)
+    gains, grid, bins = feed.gains[rows.inner], weights.shape[1:], target.bins
+    if bins.size > 1:
+        data, gains = bins.means(data, layout, gains, feed.precision[rows.inner] > 0, beams)
+    arguments = data, layout, gains, beams.at_depth(bins.size)
+    sky = solve_sky(*arguments, threads=threads, with_excess=target.all_baselines)
     groups = core_of(layout).groups
     sky.excess[sky.counts[groups] == 0] = np.nan
-    values = sky.excess
-    if sky.baseline_excess is not None:
-        values = sky.baseline_excess
-        values[weights == 0] = np.nan
+    values = sky.excess if sky.baseline_excess is None else sky.baseline_excess
     level = np.sqrt(np.mean(np.abs(sky.group_vis[groups[:N_PROBES]], dtype=float) ** 2, axis=0))
-    return Excess(values[rows.modelled], sky.excess[:N_PROBES].copy(), level)
+    probes, level = bins.spread(sky.excess[:N_PROBES], grid), bins.spread(level, grid)
+    return Excess(bins.spread(values[rows.modelled], grid), probes, level)
 
 
 def _cross_hands(

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hera_gencal.arrays import SPEED_OF_LIGHT, ComplexArray, FloatArray, IntArray, Snapshots
-from hera_gencal.geometry.clock import EARTH_RATE, Clock
+from hera_gencal.geometry.clock import DAY, EARTH_RATE, Clock
 from hera_gencal.geometry.core import core_of
 from hera_gencal.numerics.iterative import ratio
 from hera_gencal.pipeline.job import Input, Job
@@ -23,7 +23,6 @@ from hera_gencal.solver.learn.drawn import Drawn, Supply
 from hera_gencal.solver.learn.frame import cable_delays
 from hera_gencal.solver.learn.sampling import SamplePlan
 
-DAY = 86400.0
 LONGEST_MEAN = 300.0  # seconds, in which gains stay the same
 FRINGE_TURNS = 0.35  # of the median baseline in one mean, which then keeps 80% of its amplitude
 READ_SAMPLES = 4_000_000  # visibilities read at a time, which bounds the memory
@@ -77,8 +76,10 @@ class Files:
             if not vis.size:
                 vis = np.zeros((layout.n_baselines, n_slots, len(channels)), part.vis.dtype)
                 weights = np.zeros(vis.shape, part.weights.dtype)
-            for total, own in zip((vis, weights, autos, counts), part[1:5], strict=True):
-                total[:, part.slots] += own
+            vis[:, part.slots] += part.vis
+            weights[:, part.slots] += part.weights
+            autos[:, part.slots] += part.autos
+            counts[:, part.slots] += part.counts
             parts.append(part[5:])
         clocks, starts, delays = zip(*parts, strict=True)
         depths = np.bincount(np.concatenate([share.slots for share in shares]))
@@ -101,7 +102,7 @@ class Files:
         half = min(LONGEST_MEAN, FRINGE_TURNS / rate) / 2 / DAY
         slots = np.abs(dates[:, None] - dates[centres]).argmin(axis=1)
         slots[centres] = np.arange(len(centres))
-        # As many on each side as the nearer end of the run or of the slot has, so the mean is centred.
+        # Each side reaches only as far as the shorter one can, so that the mean is centred.
         gaps = dates - dates[centres][slots]
         for slot in range(len(centres)):
             own = slots == slot

@@ -22,7 +22,7 @@ HERA_BEAM_BAND = (100e6, 200e6)  # of the simulation that hera_pspec installs
 
 
 def sky_loader(job: Job) -> Callable[[], KnownSky] | None:
-    """What gives the run's sky, if it has one. A user's is read now, so that a fault shows at once."""
+    """What gives the run's sky, if it has one. A user's is read now, to show any fault early."""
     given = job.settings.sky_model
     if given and isinstance(given[0], str):
         return None

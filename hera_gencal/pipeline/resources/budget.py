@@ -13,6 +13,7 @@ from hera_gencal.errors import GencalError
 from hera_gencal.io.read.data.visibilities import Observation
 from hera_gencal.pipeline.job import Job
 from hera_gencal.pipeline.resources.footprint import BYTES_PER_ROW, LIBRARY_BYTES
+from hera_gencal.solver.apply.bins import Bins
 from hera_gencal.solver.apply.sweep import BLOCK
 from hera_gencal.solver.learn.choice.cost import working_memory
 
@@ -48,6 +49,15 @@ class Budget:
     observation: Observation
 
     @property
+    def bins(self) -> Bins:
+        """The snapshots that share a solve with the beams. A tile holds whole blocks of them."""
+        job, data = self.job, self.observation
+        modelled = job.settings.model != "redcal"
+        if job.stored is not None:
+            modelled = any(beams.has_model for beams in job.stored.pols.values())
+        return Bins.of(data.times, data.freqs) if modelled else Bins()
+
+    @property
     def free(self) -> int:
         """What is left for visibilities and the solver."""
         data, layout = self.observation, self.job.layout
@@ -76,7 +86,7 @@ class Budget:
     def width(self, threads: int, beams: Iterable[PolarizationBeams | None], kept: bool) -> int:
         """How many of `threads` can solve at once. Refuses a job that leaves room for none."""
         free = self.free - kept * self.whole
-        least = self._working(beams) + self._snapshot * BLOCK
+        least = self._working(beams) + self._snapshot * BLOCK * self.bins.size
         if least > free:
             limit = self.job.settings.memory_bytes
             raise GencalError(
@@ -95,10 +105,11 @@ class Budget:
         data = self.observation
         n_times, n_freqs = len(data.times), len(data.freqs)
         free = self.free - threads * self._working(beams)
-        n_blocks = -(-n_freqs // BLOCK)
-        room = max(free // (at_once * self._snapshot * min(BLOCK, n_freqs)), 1)
-        tall = min(n_times, room, self.job.settings.nInt_to_load or n_times)
-        rows = -(-n_times // tall)
+        high, wide = self.bins.times, BLOCK * self.bins.channels
+        n_steps, n_blocks = -(-n_times // high), -(-n_freqs // wide)
+        room = max(free // (at_once * self._snapshot * high * min(wide, n_freqs)), 1)
+        tall = min(n_steps, room, -(-(self.job.settings.nInt_to_load or n_times) // high))
+        rows = -(-n_steps // tall)
         columns = -(-n_blocks // (room // tall))
         if self.is_small:  # more reads cost little, and progress shows
             columns = max(columns, -(-n_blocks * tall // SMALL_TILE_BLOCKS))
@@ -106,13 +117,13 @@ class Budget:
             columns = max(columns, -(-TILES_PER_TASK * n_tasks // (rows * len(data.pols))))
             while columns * rows * len(data.pols) % n_tasks and columns < n_blocks:
                 columns += 1
-        times = np.linspace(0, n_times, rows + 1).round().astype(int)
+        times = (high * np.linspace(0, n_steps, rows + 1).round().astype(int)).clip(max=n_times)
         edges = np.linspace(0, n_blocks, min(columns, n_blocks) + 1).round().astype(int)
         return [
-            Tile(pol, range(*span), range(low * BLOCK, min(high * BLOCK, n_freqs)))
+            Tile(pol, range(*span), range(first * wide, min(last * wide, n_freqs)))
             for pol in data.pols
             for span in pairwise(times.tolist())
-            for low, high in pairwise(edges.tolist())
+            for first, last in pairwise(edges.tolist())
         ]
 
     @property

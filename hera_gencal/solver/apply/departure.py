@@ -11,30 +11,36 @@ from hera_gencal.numerics.iterative import ratio
 from hera_gencal.numerics.lowpass import low_pass
 
 TAIL = 9.0  # times the usual squared distance from the smooth curve, at which a weight is a quarter
-REWEIGHTINGS = 3
+REWEIGHTINGS = 3  # one without the smooth curve, one with it, and one with the outliers out of it
+LARGEST = 0.5  # rms, in log gain. Unlike dishes bias redcal by 0.05 to 0.2
 LEAST_DISTANCE = 1e-3  # in log gain; a closer snapshot is no outlier, however close the others are
 
 
 def snapshot_weights(logs: ComplexArray, known: BoolArray, freqs: FloatArray) -> FloatArray:
     """Heavy-tailed weights, (n_times, n_freqs), for the changes of log gain `logs`.
 
-    A snapshot that interference has bent lies far from its neighbours, and counts for little.
+    A snapshot that interference has bent lies far from its neighbours, or far from redcal if they
+    are bent too, and counts for little.
     """
-    count, sizes = known.sum(axis=0), np.zeros(logs.shape[1:])
-    weights, smooth = (count > 0).astype(float), np.zeros_like(logs)
+    count = known.sum(axis=0)
+
+    def distances(smooth: ComplexArray | float) -> FloatArray:
+        return ratio((np.abs(np.where(known, logs - smooth, 0)) ** 2).sum(axis=0), count)
+
+    sizes = distances(0.0)
+    weights = plausible = (count > 0) / (1 + (sizes / LARGEST**2) ** 2) ** 2
     for step in range(REWEIGHTINGS):
         if step:
-            smooth = low_pass(logs, _combined(weights, known), freqs)
-        sizes = ratio((np.abs(np.where(known, logs - smooth, 0)) ** 2).sum(axis=0), count)
+            sizes = distances(low_pass(logs, _combined(weights, known), freqs))
         usual = np.ma.median(np.ma.array(sizes, mask=count == 0), axis=1, keepdims=True).filled(0)
-        weights = (count > 0) / (1 + (sizes / (TAIL * usual + LEAST_DISTANCE**2)) ** 2) ** 2
+        weights = plausible / (1 + (sizes / (TAIL * usual + LEAST_DISTANCE**2)) ** 2) ** 2
     return weights
 
 
 def smooth_part(
     values: ComplexArray, known: BoolArray, weights: FloatArray, freqs: FloatArray
 ) -> ComplexArray:
-    """`low_pass` of `values` (n, n_times, n_freqs) where `known`, with each snapshot's `weights`."""
+    """`low_pass` of `values` (n, n_times, n_freqs) where `known`, by the snapshots' `weights`."""
     return low_pass(values, _combined(weights, known), freqs)
 
 

@@ -13,7 +13,7 @@ from hera_gencal.numerics.lanes import pack, unpack
 from hera_gencal.solver.apply.sky import SkySolution
 from hera_gencal.solver.apply.sweep import each_block
 from hera_gencal.solver.snapshot.block import Block
-from hera_gencal.solver.snapshot.descent import CLOSER, EXACT, solve_redcal
+from hera_gencal.solver.snapshot.descent import CLOSER, EXACT, Goal, solve_redcal
 from hera_gencal.solver.snapshot.quality import gain_variance
 from hera_gencal.solver.snapshot.sky_step import group_means
 from hera_gencal.solver.snapshot.snapshot import solve_with_beams
@@ -59,17 +59,18 @@ def solve_gains(
     *,
     threads: int = 1,
     sky: SkySolution | None = None,
+    goal: Goal = EXACT,
 ) -> GainSolution:
     """The gains under `beams`, or redcal's without, with the standard degeneracies of `start`.
 
-    Each snapshot stands alone; `settling` joins them. A `sky` is filled in on the way.
+    Each snapshot stands alone; `settling` joins them. A `sky` is filled in on the way. `goal` is
+    for redcal where no beams follow it.
     """
     out = GainSolution.unsolved((layout.n_antennas, *data.vis.shape[1:]), data.vis.dtype)
     core = core_of(layout)
 
     def solve(block: Block, fit: BeamFit | None, time: int, channels: slice) -> None:
-        goal = EXACT if fit is None else CLOSER
-        first = solve_redcal(block, goal)
+        first = solve_redcal(block, goal if fit is None else CLOSER)
         plain = block.without_degeneracies(unpack(first.state.gains))
         good = block.live & np.isfinite(plain).all(axis=0)
         plain, n = np.where(good, plain, 1), channels.stop - channels.start

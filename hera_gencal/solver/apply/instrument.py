@@ -29,7 +29,7 @@ def gains_have_moved(
     beams: PolarizationBeams,
     freqs: FloatArray,
 ) -> bool:
-    """Whether the phases of the `live` `gains` are unlike those that the instrument was learned under.
+    """Whether the `live` `gains` have other phases than when the instrument was learned.
 
     Its coupling and its sky model then lack the true phase slope, as after a correlator's restart.
     """

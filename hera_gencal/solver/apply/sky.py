@@ -27,9 +27,9 @@ class SkySolution:
 
     `group_vis` is the weighted mean of each group's `counts` calibrated baselines. `excess` is the
     modelled non-redundancy in it, for the groups of the core. `chisq` and `antenna_chisq` are per
-    degree of freedom, and 0 where there is none. `model` has every baseline, gains included, and
-    is NaN where it cannot be predicted. `baseline_excess` is each one's modelled non-redundancy,
-    calibrated. The last two are kept only on request.
+    degree of freedom, and 0 where there is none; each antenna has `dof` of those. `model` has
+    every baseline, gains included, and is NaN where it cannot be predicted. `baseline_excess` is
+    each one's modelled non-redundancy, calibrated. The last two are kept only on request.
     """
 
     group_vis: ComplexArray
@@ -37,6 +37,7 @@ class SkySolution:
     excess: ComplexArray
     chisq: FloatArray
     antenna_chisq: FloatArray
+    dof: FloatArray
     model: ComplexArray | None = None
     baseline_excess: ComplexArray | None = None
 
@@ -57,9 +58,15 @@ class SkySolution:
             excess=np.zeros((len(core_of(layout).groups), *grid), dtype),
             chisq=np.zeros(grid),
             antenna_chisq=np.zeros((layout.n_antennas, *grid), np.float32),
+            dof=np.zeros((layout.n_antennas, *grid), np.float32),
             model=np.full(every, np.nan, dtype) if with_model else None,
             baseline_excess=np.zeros(every, dtype) if with_excess else None,
         )
+
+    @property
+    def sums(self) -> FloatArray:
+        """Each antenna's chi-squared and degrees of freedom."""
+        return np.array([self.antenna_chisq * self.dof, self.dof])
 
     def record(
         self,
@@ -98,6 +105,7 @@ class SkySolution:
             if self.model is not None:
                 model = np.where(seen[inner.layout.group], _raw_model(inner, solved), np.nan)
                 self.model[core.baselines, time, channels] = model[:, :n]
+        self.dof[:, time, channels] = sums[1, :, :n]
         total, by_antenna = reduced_chisq(sums)
         self.chisq[time, channels], self.antenna_chisq[:, time, channels] = (
             total[:n],

@@ -15,8 +15,8 @@ from hera_gencal.numerics.parallel import thread_map, useful_threads
 from hera_gencal.solver.snapshot.block import Block, gather_block
 
 BLOCK = LANES
-# Hz. A block has the beams of its middle channel, and `low_pass` removes steps this close together.
-MAX_BLOCK_WIDTH = 4e6
+# Hz. A block has the beams of its middle channel. `low_pass` then smooths the steps between blocks.
+MAX_BLOCK_WIDTH = 8e6
 
 
 def each_block(

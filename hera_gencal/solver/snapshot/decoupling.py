@@ -24,7 +24,7 @@ def unmixing(
 ) -> Iterator[ComplexArray]:
     """M for each frequency."""
     pairs = vector_of_pairs(coupling.vectors, layout.positions)
-    reflection = coupling.reflection.astype(dtype)
+    reflection: ComplexArray = coupling.reflection.astype(dtype)
     for values in np.pad(coupling.at(freqs).T, [(0, 0), (0, 1)]).astype(dtype, order="C"):
         mixing = values.take(pairs) * reflection
         np.fill_diagonal(mixing, 1)

@@ -142,7 +142,7 @@ def snapshot(side: str, order: str, snr: str) -> dict[str, float]:
         began = time.process_time()
         found = solve_gains(data, layout, start, beams)
         seconds = [time.process_time() - began]
-        sky = solve_sky(data, layout, found.gains, beams, found)
+        sky = solve_sky(data, layout, found.gains, beams, found.slope)
         seconds.append(time.process_time() - began - seconds[0])
     plain = solve_sky(data, layout, solve_gains(data, layout, start).gains)
     return {

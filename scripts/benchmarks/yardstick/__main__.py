@@ -38,6 +38,7 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, nargs="+", default=[100])
     parser.add_argument("--run", action="append", metavar="'WORDS'", help="write --run='--model x'")
     parser.add_argument("--peers", action="store_true", help="also skycal, and redcal's CPU time")
+    parser.add_argument("--costs", action="store_true", help="also time runs that learn nothing")
     parser.add_argument("--plots", type=Path, help="a folder for the errors against frequency")
     parser.add_argument("--cache", type=Path, default=Path("out/yardstick"))
     args = parser.parse_args()
@@ -62,6 +63,8 @@ def _one_night(night: Night, args: argparse.Namespace) -> None:
             flags = [flag for word in words.split() for flag in _expanded(word, night, folder)]
             ours = contest.run_ours(night, folder, flags)
             figures = contest.figures(night, ours, redcal)
+            if args.costs:
+                figures |= contest.costs(folder)
             if night.options.signal:
                 figures["signal lost %"], figures["+-"] = _signal_lost(night, ours, flags, args)
             _print(f"seed {seed}, {words or 'defaults'} ({ours.beams.bands[0].label})", figures)

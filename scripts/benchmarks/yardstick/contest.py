@@ -19,6 +19,8 @@ from scripts.benchmarks.yardstick import peers, scores
 from scripts.benchmarks.yardstick.night import Night
 from scripts.benchmarks.yardstick.sky import known_sky
 
+COMMON = "--clobber", "--threads", "1"
+
 
 @dataclass(frozen=True, eq=False)
 class Ours:
@@ -60,13 +62,30 @@ def write_sky(night: Night, folder: Path, turn_hours: float = 0.0) -> list[str]:
     return ["--sky_model", *paths]
 
 
-def run_ours(night: Night, folder: Path, flags: Sequence[str]) -> Ours:
-    """`hera-gencal run` on the `night.uvh5` and `seed.calfits` in `folder`, then `apply`."""
-    data, common = str(folder / "night.uvh5"), ["--clobber", "--threads", "1"]
+def timed_run(folder: Path, flags: Sequence[str]) -> float:
+    """The CPU time of `hera-gencal run` on the `night.uvh5` and `seed.calfits` in `folder`."""
+    inputs = [str(folder / "night.uvh5"), "--cal", str(folder / "seed.calfits")]
     began = time.process_time()
-    if main(["run", data, "--cal", str(folder / "seed.calfits"), *common, *flags]):
+    if main(["run", *inputs, *COMMON, *flags]):
         raise SystemExit("hera-gencal run failed")
-    seconds = time.process_time() - began
+    return time.process_time() - began
+
+
+def costs(folder: Path) -> dict[str, float]:
+    """The CPU times of runs that learn nothing, with the instrument that `run_ours` left."""
+    stored = "--beams", str(folder / "night.gen_beams.h5")
+    cases = {
+        "redcal CPU s": ("--model", "redcal"),
+        "stored": stored,
+        "without coupling": (*stored, "--coupling", "off"),
+    }
+    aside = "--outdir", str(folder / "costs")
+    return {name: timed_run(folder, [*flags, *aside]) for name, flags in cases.items()}
+
+
+def run_ours(night: Night, folder: Path, flags: Sequence[str]) -> Ours:
+    """`timed_run`, then hera_cal's smoothing of its gains, then `apply`."""
+    data, seconds = str(folder / "night.uvh5"), timed_run(folder, flags)
     with offline():
         cal = UVCal.from_file(str(folder / "night.gen.calfits"))
     gains = cal.gain_array.transpose(3, 0, 2, 1)
@@ -80,7 +99,7 @@ def run_ours(night: Night, folder: Path, flags: Sequence[str]) -> Ours:
     ]
     level = logging.root.manager.disable
     logging.disable(logging.INFO)
-    if main(["apply", data, *words, *common]):
+    if main(["apply", data, *words, *COMMON]):
         raise SystemExit("hera-gencal apply failed")
     logging.disable(level)
     own, applied = (read_means(night, folder / f"night.gen_{x}.uvh5") for x in ("vis", "applied"))

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from hera_gencal.arrays import BoolArray, ComplexArray, FloatArray, Snapshots
+from hera_gencal.geometry.clock import DAY
 from hera_gencal.geometry.layout import Layout
 from hera_gencal.io.write.simulated import to_uvdata
 from hera_gencal.simulate.arrays import hera, hexagon
@@ -27,12 +28,14 @@ POLS = ("ee", "nn")
 class Options:
     """`seconds` sets the noise. `coupling` is its rms between neighbours, by hera_sim's `law` or a
     "near_field" one. `reflections`, `crosstalk`, `flagged` and `signal` are fractions: of a gain,
-    the autocorrelations, the channels and the noise. Each seed has its own hours of the night."""
+    the autocorrelations, the channels and the noise. Each seed has its own hours of the night.
+    Each of the `times` is seen in `repeats` integrations, over which the sky stands still."""
 
     seed: int = 0
     layout: str = "hexagon"
     antennas: int = 61
     times: int = 12
+    repeats: int = 1
     hours: float = 6.0
     channels: int = 64
     low_mhz: float = 150.0
@@ -88,7 +91,9 @@ def simulate_night(options: Options, cache: Path | None = None) -> Night:
     times = START_JD + round((7 * seed - START_LST) % 24 / HOURS_A_DAY) + since
     freqs = np.linspace(o.low_mhz, o.high_mhz, o.channels) * 1e6
     inputs = slice(None, None, 2 // o.feeds)
-    sky = sky_matrices(array, times, freqs, seed, cache)[..., inputs, inputs]
+    sky = sky_matrices(array, times, freqs, seed, cache)[..., inputs, inputs].repeat(o.repeats, 0)
+    lags = (np.arange(o.repeats) - (o.repeats - 1) / 2) * o.seconds / DAY
+    times, since = (np.add.outer(each, lags).ravel() for each in (times, since))
 
     rng, own = generator(seed, Stream.NOISE), np.arange(n)
     quiet = sky[..., own, own].real.mean(axis=-1).min(axis=0)

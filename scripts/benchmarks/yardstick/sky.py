@@ -70,7 +70,7 @@ def diffuse(seed: int, zenith: FloatArray) -> Points:
     low, high = (grid.interpolate_bilinear_lonlat(*(angles * units.rad), row) for row in logs)
     index = 2 + (high - low) / np.diff(np.log(gsm.freq_array[-2:].value))
 
-    multipoles = np.exp(rng.uniform(*np.log(MULTIPOLES), N_WAVES))
+    multipoles = np.exp(rng.uniform(np.log(MULTIPOLES[0]), np.log(MULTIPOLES[1]), N_WAVES))
     waves = rng.standard_normal((3, N_WAVES))
     waves *= multipoles / np.linalg.norm(waves, axis=0)
     heights = multipoles ** (1 + SLOPE / 2)

@@ -61,9 +61,8 @@ def crosstalk(sky: ComplexArray, freqs: FloatArray, size: float, seed: int) -> C
     from hera_sim.sigchain import Reflections
 
     rng, n = generator(seed, Stream.NOISE, 2), sky.shape[-1]
-    delays, phases = (
-        rng.uniform(*span, (n * n, 1)) for span in (CROSSTALK_DELAYS_NS, (0, 2 * np.pi))
-    )
+    delays = rng.uniform(*CROSSTALK_DELAYS_NS, (n * n, 1))
+    phases = rng.uniform(0, 2 * np.pi, (n * n, 1))
     waves = Reflections.gen_reflection_coefficient(freqs / 1e9, size, delays, phases)
     upper = np.triu(waves.T.reshape(-1, n, n), 1) * sky[..., :1, :1].real.mean(axis=0)
     return (upper + upper.conj().mT).astype(sky.dtype)

@@ -45,8 +45,8 @@ def sky_matrices(
     array: Array, times: FloatArray, freqs: FloatArray, seed: int, cache: Path | None
 ) -> ComplexArray:
     """Visibilities in Jy, (n_times, n_freqs, n, n). Row `2 * antenna + feed` is one input."""
-    numbers = [VERSION, seed], times, freqs, array.layout.positions, array.errors
-    key = hashlib.sha256(np.concatenate([*map(np.ravel, numbers)]).tobytes()).hexdigest()[:20]
+    numbers = np.array([VERSION, seed]), times, freqs, array.layout.positions, array.errors
+    key = hashlib.sha256(np.concatenate(numbers, axis=None).tobytes()).hexdigest()[:20]
     path = None if cache is None else cache / f"sky_{key}.npy"
     if path is not None and path.exists():
         return np.load(path)

@@ -77,7 +77,7 @@ def learn_instrument(
             lambda: drawn.curves(layout, freqs, options.threads),
         )
         arguments = layout, known.fiducial, freqs, options, progress, hints
-        return _for_single_integrations(fit_beams(drawn.data, drawn.start, *arguments), drawn.depth)
+        return fit_beams(drawn.data, drawn.start, *arguments).at_depth(1 / drawn.depth)
 
     fit = _begin_coupling(supply, options, progress)
     if isinstance(fit, str):
@@ -127,7 +127,7 @@ def _begin_coupling(
     drawn = supply.draw(plan)
     if not drawn.autos.any():
         return "the data have no autocorrelations"
-    usable = drawn.data.weights.any(axis=(1, 2))
+    usable = np.asarray(drawn.data.weights.any(axis=(1, 2)))
     live = np.union1d(layout.ant1[usable], layout.ant2[usable])
     if core_of(layout).antennas[live].sum() < FEWEST_ANTENNAS:
         return f"it needs {FEWEST_ANTENNAS} live antennas"
@@ -147,14 +147,3 @@ def _with_coupling(
     beams: PolarizationBeams, coupling: Coupling | None, note: str
 ) -> PolarizationBeams:
     return replace(beams, coupling=coupling, decisions=(*beams.decisions, f"coupling: {note}"))
-
-
-def _for_single_integrations(beams: PolarizationBeams, depth: float) -> PolarizationBeams:
-    """What a model leaves unexplained is a smaller part of the noise in data that are less deep."""
-    fits = {
-        label: replace(
-            fit, noise_scale=fit.noise_scale - (fit.noise_scale - 1).clip(0) * (1 - 1 / depth)
-        )
-        for label, fit in beams.fits.items()
-    }
-    return replace(beams, fits=fits)

@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hera_gencal.arrays import ComplexArray, FloatArray, Snapshots
+from hera_gencal.arrays import ComplexArray, FloatArray, IntArray, Snapshots
 from hera_gencal.beams import REDCAL, Band, PolarizationBeams, Trial, unconstrained_errors
+from hera_gencal.errors import GencalError
 from hera_gencal.geometry.core import core_of
 from hera_gencal.geometry.groups import antennas_of
 from hera_gencal.geometry.layout import Layout
@@ -108,7 +109,7 @@ class _Search:
     progress: Callable[[str], None]
 
     def match(
-        self, hints: SkyHints, fiducial: Fiducial, rows: FloatArray
+        self, hints: SkyHints, fiducial: Fiducial, rows: IntArray
     ) -> tuple[Match | None, str]:
         """The sky model's match, if it is more than chance, and the reason in words."""
         if not hints.given and self.sample.n_skies < MIN_SKIES:
@@ -116,6 +117,10 @@ class _Search:
             return None, "not used, as the default one needs a run of several distinct skies"
         self.progress("matching the sky model")
         sky, fiducials = hints.sky(), [fiducial, *hints.fiducials()]
+        clock = self.sample.parts[0].block.clock
+        assert clock is not None
+        if not sky.is_up(np.array([clock.rotation(t)[2] for t in range(len(clock.times))])):
+            raise GencalError(f"nothing in the sky model {sky.source} is above the horizon")
         curves = hints.curves().for_antennas(rows)
         match = best_match(self.sample, sky, fiducials, curves, self.options.threads)
         found = (
@@ -176,7 +181,8 @@ class _Search:
         if winner is not None:
             fit = winner.fit if winner.fit.sky else self._fit(winner.fit.model, sample, winner).fit
             beams, final = _using(beams, fit), {winner: fit}
-            note = f"{fit.model.label}; held-out chi-squared {best.mean:.3g}, redcal's {redcal.mean:.3g}"
+            scores = f"held-out chi-squared {best.mean:.3g}, redcal's {redcal.mean:.3g}"
+            note = f"{fit.model.label}; {scores}"
         beams = _noted(beams, f"beams: {note}")
         for outcome, score in tried:
             model = outcome.fit.model

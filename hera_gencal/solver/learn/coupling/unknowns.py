@@ -80,8 +80,8 @@ class Unknowns:
         members = (np.ones(n * n, np.float32), (np.arange(n * n), self.pairs.ravel()))
         self._members = csr_array(members, shape=(n * n, len(lengths) + 1))[:, :-1]
         n_common = min(1 + round(np.ptp(channels) / RECEIVER_TERM_WIDTH), 1 + len(freqs) // 4)
-        self._shapes = (len(lengths), int(kept.sum())), (n,), curves.terms.shape
-        self._shapes += curves.drift.shape, (n_common,), (n,)
+        modes = len(lengths), int(kept.sum())
+        self._shapes = modes, (n,), curves.terms.shape, curves.drift.shape, (n_common,), (n,)
         self._terms = legendre_basis(freqs, curves.span, max(n_common, curves.terms.shape[1]))
         self.drifts = legendre_basis(times, curves.night, curves.drift.shape[1] + 1)[:, 1:]
         self._levels = np.array([np.interp(freqs, channels, row) for row in autos]).T
@@ -108,7 +108,7 @@ class Unknowns:
         return mask
 
     def weak_directions(self, flat: FloatArray) -> FloatArray:
-        """Rows that span the steps which the largest term, that of the autocorrelations, cannot see.
+        """Rows that span the steps which the largest term, the autocorrelations', cannot see.
 
         They are the phase slopes, and x against the scatter of r and against the receivers.
         """

@@ -1,0 +1,100 @@
+"""Learning the coupling, judged by the uncoupled truth."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+
+from hera_gencal import GencalError, apply_calibration, calibrate
+from hera_gencal.io.write.simulated import to_uvcal, to_uvdata
+from hera_gencal.simulate.arrays import hera, hexagon
+from hera_gencal.simulate.dishes import PERFECT_DISHES, simulate_dishes
+from hera_gencal.simulate.observation import apply_gains, channels, night_times
+from tests.pipeline import examples as ex
+
+AXES = night_times(6, 4), channels(32, spacing=30e6 / 32)
+ALONE = {"coupling": "on", "model": "redcal"}
+
+
+@cache
+def night(coupling=0.01, split=False):
+    layout = hera(40) if split else hexagon(4)
+    kind = {"snr": 1000, "errors": PERFECT_DISHES, "n_sources": 2000}
+    return simulate_dishes(layout, *AXES, coupling=coupling, **kind)
+
+
+def left(data, beams, split=False):
+    """The error after `apply` with the true gains, over that without the coupling undone."""
+    clean, cal = night(0, split), to_uvcal(night(0.01, split))
+    layout, errors = clean.layout, []
+    truth = apply_gains(layout, 1 / clean.truth.gains, clean.truth.vis)
+    pairs = layout.antennas[[layout.ant1, layout.ant2]].T.tolist()
+    for coupling in ("on", "off"):
+        out = apply_calibration(data, cal, beams, all_baselines=True, coupling=coupling)
+        flags, vis = ([get(*pair, "ee") for pair in pairs] for get in (out.get_flags, out.get_data))
+        errors.append(np.linalg.norm((vis - truth)[~np.array(flags)]))
+    return errors[0] / errors[1]
+
+
+@pytest.fixture(scope="module")
+def learned():
+    return calibrate(to_uvdata(night()), to_uvcal(night()), **ALONE).beams
+
+
+def test_the_coupling_and_each_reflection_are_found(learned):
+    coupling, true = learned.pols["ee"].coupling, night().truth.reflections
+    assert left(to_uvdata(night()), learned) < 0.06
+    # The data measure x times the sky's share of the autocorrelations far better than x itself.
+    assert coupling.strength == pytest.approx(0.01, rel=0.35)
+    assert np.std(coupling.reflection - true / true.mean()) < 0.15 * np.std(true)
+
+
+def test_the_seeds_phase_slope_does_not_matter():
+    data, seed = to_uvdata(night()), to_uvcal(night())
+    slope = night().layout.positions[:, :2] @ [0.11, -0.07]
+    seed.gain_array *= np.exp(1j * slope)[:, None, None, None]
+    assert left(data, calibrate(data, seed, **ALONE).beams) < 0.06
+
+
+def test_flags_and_a_dead_antenna_that_still_reradiates():
+    data, rng = to_uvdata(night()), np.random.default_rng(0)
+    data.flag_array[:, [5, 20, 21]] = True
+    data.flag_array[np.isin(data.baseline_array, rng.choice(data.baseline_array, 20))] = True
+    data.flag_array[(data.ant_1_array == 17) | (data.ant_2_array == 17)] = True
+    assert left(data, calibrate(data, to_uvcal(night()), **ALONE).beams) < 0.1
+
+
+def test_heras_split_core():
+    data, seed = to_uvdata(night(split=True)), to_uvcal(night(split=True))
+    assert left(data, calibrate(data, seed, **ALONE).beams, split=True) < 0.1
+
+
+@pytest.mark.usefixtures("brief_fits")
+@pytest.mark.parametrize("size", [0.0, 0.01])
+def test_auto_uses_it_only_where_there_is_one(size):
+    sim = simulate_dishes(hexagon(3), *AXES, snr=100, coupling=size)
+    beams = calibrate(to_uvdata(sim), to_uvcal(sim), model="taylor", effort=0.3).beams.pols["ee"]
+    assert (beams.coupling is not None) == (size > 0)
+    assert beams.decisions[-1].startswith("coupling: off, as a fit of") == (size == 0)
+
+
+@pytest.mark.parametrize(
+    ("select", "cause"),
+    [({"freq_chans": range(8)}, "16 channels"), ({"antenna_nums": range(12)}, "15 live antennas")],
+)
+def test_data_that_cannot_measure_it_are_told_why(select, cause):
+    with pytest.raises(GencalError, match=f"--coupling on cannot be met, as it needs {cause}"):
+        calibrate(to_uvdata(night()).select(**select, inplace=False), **ALONE)
+
+
+def test_a_coupling_of_another_band_or_array_is_refused(learned):
+    data = to_uvdata(night())
+    data.freq_array += 5e6
+    with pytest.raises(GencalError, match=r"the coupling in .* is for 135\.5 to 164\.5 MHz"):
+        calibrate(data, beams=learned)
+    with pytest.raises(GencalError, match="another array's"):
+        calibrate(ex.uvdata(n_pols=1), beams=learned)
+    none = replace(learned, pols={"ee": replace(learned.pols["ee"], coupling=None)})
+    with pytest.raises(GencalError, match="holds none for ee"):
+        calibrate(to_uvdata(night()), beams=none, coupling="on")
