@@ -6,7 +6,7 @@ import numpy as np
 from astropy import units
 from astropy_healpix import HEALPix, healpix_to_xyz, npix_to_nside
 
-from hera_gencal.arrays import FloatArray
+from hera_gencal.arrays import FloatArray, IntArray
 
 REFERENCE_FREQ = 150e6
 
@@ -44,10 +44,13 @@ class KnownSky:
         """The sources' fluxes."""
         return self.flux * (freq / REFERENCE_FREQ) ** self.index
 
-    def brightness_at(self, places: FloatArray, freq: float) -> FloatArray:
-        """The map, interpolated to the ICRS unit vectors `places`."""
+    def neighbours(self, places: FloatArray) -> tuple[IntArray, FloatArray]:
+        """The pixels and weights that interpolate the map to the ICRS unit vectors `places`."""
         x, y, z = places.T
         angles = np.array([np.arctan2(y, x) % (2 * np.pi), np.arcsin(z.clip(-1, 1))]) * units.rad
         pixels, weights = HEALPix(self.nside).bilinear_interpolation_weights(*angles)
-        values = self.brightness[pixels] * (freq / REFERENCE_FREQ) ** self.map_index[pixels]
-        return (values * weights).sum(axis=0)
+        return pixels.astype(np.int32), weights.astype(np.float32)
+
+    def brightness_at(self, freq: float) -> FloatArray:
+        """The map's pixels."""
+        return self.brightness * (freq / REFERENCE_FREQ) ** self.map_index

@@ -67,8 +67,10 @@ def predict_cells(
         node = node_of(centre) / SPEED_OF_LIGHT
         dish, detail = model.fiducial.diameter * node, 1.5 * sky.nside / np.pi
         longest = min(1.5 * dish + detail, LONGEST_DIFFUSE)
-        directions, slots = _diffuse_slots(model, node_of(centre), round(longest + dish + 2), whole)
-        slots = slots * sky.brightness_at(directions @ rotation, centre)[:, None]
+        reach = round(longest + dish + 2)
+        directions, slots = _diffuse_slots(model, node_of(centre), reach, whole)
+        pixels, shares = _neighbours(sky, rotation.tobytes(), reach)
+        slots = slots * (sky.brightness_at(centre)[pixels] * shares).sum(axis=0)[:, None]
         short = np.hypot(*vectors.T) * node <= longest
         cells[1, short] = _transform(vectors[short], waves, directions, slots)
     if (sun := clock.sun(time)[None])[0, 2] > 0:
@@ -89,6 +91,11 @@ def _diffuse_slots(
     return directions, (_weights(model, directions, freq, whole) * areas[:, None]).astype(
         np.float32
     )
+
+
+@lru_cache(maxsize=128)
+def _neighbours(sky: KnownSky, rotation: bytes, reach: int) -> tuple[IntArray, FloatArray]:
+    return sky.neighbours(quadrature(reach)[0] @ np.frombuffer(rotation).reshape(3, 3))
 
 
 def _transform(

@@ -13,7 +13,9 @@ from hera_gencal.numerics.lowpass import low_pass
 TAIL = 9.0  # times the usual squared distance from the smooth curve, at which a weight is a quarter
 REWEIGHTINGS = 3  # one without the smooth curve, one with it, and one with the outliers out of it
 LARGEST = 0.5  # rms, in log gain. Unlike dishes bias redcal by 0.05 to 0.2
-LEAST_DISTANCE = 1e-3  # in log gain; a closer snapshot is no outlier, however close the others are
+# A snapshot this near the curve is no outlier, however near the others are: in log gain, and as a
+# share of the change itself, by which it may step from one block's beams to the next.
+LEAST_DISTANCE, LEAST_SHARE = 1e-3, 0.15
 
 
 def snapshot_weights(logs: ComplexArray, known: BoolArray, freqs: FloatArray) -> FloatArray:
@@ -27,13 +29,16 @@ def snapshot_weights(logs: ComplexArray, known: BoolArray, freqs: FloatArray) ->
     def distances(smooth: ComplexArray | float) -> FloatArray:
         return ratio((np.abs(np.where(known, logs - smooth, 0)) ** 2).sum(axis=0), count)
 
+    def usual(sizes: FloatArray) -> FloatArray:
+        return np.ma.median(np.ma.array(sizes, mask=count == 0), axis=1, keepdims=True).filled(0)
+
     sizes = distances(0.0)
     weights = plausible = (count > 0) / (1 + (sizes / LARGEST**2) ** 2) ** 2
+    least = LEAST_DISTANCE**2 + LEAST_SHARE**2 * usual(sizes)
     for step in range(REWEIGHTINGS):
         if step:
             sizes = distances(low_pass(logs, _combined(weights, known), freqs))
-        usual = np.ma.median(np.ma.array(sizes, mask=count == 0), axis=1, keepdims=True).filled(0)
-        weights = plausible / (1 + (sizes / (TAIL * usual + LEAST_DISTANCE**2)) ** 2) ** 2
+        weights = plausible / (1 + (sizes / (TAIL * usual(sizes) + least)) ** 2) ** 2
     return weights
 
 

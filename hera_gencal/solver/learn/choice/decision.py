@@ -5,7 +5,6 @@ A part is used only if it predicts hidden baselines better than the instrument w
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
 
 import numpy as np
 
@@ -14,15 +13,13 @@ from hera_gencal.errors import GencalError
 from hera_gencal.geometry.core import core_of
 from hera_gencal.models.coupling import Coupling
 from hera_gencal.models.fiducial import Fiducial
-from hera_gencal.models.patterns import free_patterns
 from hera_gencal.models.sky.known import KnownSky
 from hera_gencal.solver.learn.choice.cost import INTERPRETER, FitOptions
 from hera_gencal.solver.learn.choice.scoring import Score
 from hera_gencal.solver.learn.choice.selection import SkyHints, fit_beams
 from hera_gencal.solver.learn.choice.validation import validation_set
-from hera_gencal.solver.learn.coupling.dishes import Patterns
 from hera_gencal.solver.learn.coupling.fit import CouplingFit
-from hera_gencal.solver.learn.drawn import Drawn, Supply
+from hera_gencal.solver.learn.drawn import Supply
 from hera_gencal.solver.learn.sampling import plan_samples, plan_spectra
 from hera_gencal.solver.snapshot.decoupling import decouple
 
@@ -35,9 +32,10 @@ FEWEST_ANTENNAS = 15  # with fewer, the reflection factors outnumber what the gr
 NARROWEST_BAND, FEWEST_CHANNELS = 10e6, 16
 FIRST_STEPS, MAX_STEPS = 3, 9  # the first leave about 2% of the power of X, and most fits take 6
 SETTLED = 5e-4  # the squared change of x in a step, far below its error
-# Shares of the held-out misfit that the coupling removes. Unlike dishes alone have passed for a
-# coupling that removes up to a tenth, and up to 2% once their patterns were known.
-CLEAR_GAIN, MIN_GAIN = 0.25, 0.04
+MIN_GAIN = 0.04  # of the held-out misfit; a fit to uncoupled dishes usually removes about 0.01
+# A dish sees the sky's mean at the horizon, at the very delay of the coupling. So unlike dishes
+# pass for a coupling of about 0.1%, and undoing that would only add leakage.
+MIN_STRENGTH = 0.0018
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,57 +51,57 @@ class Knowledge:
 def learn_instrument(
     supply: Supply, known: Knowledge, options: FitOptions, progress: Callable[[str], None]
 ) -> PolarizationBeams:
-    """The beams and the coupling. Each biases the other, so the clearer one is fitted first."""
+    """The coupling first, since it is told from unlike beams by its delays; then the beams."""
+    coupling, note = _learn_coupling(supply, options, progress)
+    beams = _learn_beams(supply, coupling, known, options, progress)
+    return replace(beams, coupling=coupling, decisions=(*beams.decisions, f"coupling: {note}"))
+
+
+def _learn_beams(
+    supply: Supply,
+    coupling: Coupling | None,
+    known: Knowledge,
+    options: FitOptions,
+    progress: Callable[[str], None],
+) -> PolarizationBeams:
     layout, freqs = supply.layout, supply.freqs
+    if options.model == "redcal":
+        return PolarizationBeams.plain(layout, known.fiducial, freqs)
+    progress("sampling for the beams")
+    drawn = supply.draw(plan_samples(layout, supply.n_times, supply.usable, freqs, options.effort))
+    if coupling is not None:
+        decouple(drawn.data, layout, coupling)
+    hints = known.sky and SkyHints(
+        known.sky_is_given,
+        known.sky,
+        known.other_fiducials,
+        lambda: drawn.curves(layout, freqs, options.threads),
+    )
+    arguments = layout, known.fiducial, freqs, options, progress, hints
+    return fit_beams(drawn.data, drawn.start, *arguments).at_depth(1 / drawn.depth)
 
-    @cache
-    def sample() -> Drawn:
-        progress("sampling for the beams")
-        return supply.draw(
-            plan_samples(layout, supply.n_times, supply.usable, freqs, options.effort)
-        )
 
-    def beams_under(coupling: Coupling | None) -> PolarizationBeams:
-        if options.model == "redcal":
-            return PolarizationBeams.plain(layout, known.fiducial, freqs)
-        drawn = sample()
-        if coupling is not None:
-            drawn = replace(drawn, data=replace(drawn.data, vis=drawn.data.vis.copy()))
-            decouple(drawn.data, layout, coupling)
-        hints = known.sky and SkyHints(
-            known.sky_is_given,
-            known.sky,
-            known.other_fiducials,
-            lambda: drawn.curves(layout, freqs, options.threads),
-        )
-        arguments = layout, known.fiducial, freqs, options, progress, hints
-        return fit_beams(drawn.data, drawn.start, *arguments).at_depth(1 / drawn.depth)
-
-    fit = _begin_coupling(supply, options, progress)
+def _learn_coupling(
+    supply: Supply, options: FitOptions, progress: Callable[[str], None]
+) -> tuple[Coupling | None, str]:
+    """The coupling if it is to be used, and the reason in words."""
+    fit, forced = _begin_coupling(supply, options, progress), options.coupling == "on"
     if isinstance(fit, str):
-        if options.coupling == "on":
+        if forced:
             raise GencalError(f"--coupling on cannot be met, as {fit}")
-        return _with_coupling(beams_under(None), None, f"off, as {fit}")
-
+        return None, f"off, as {fit}"
     for _ in range(FIRST_STEPS):
         fit.step()
-    clear = options.coupling == "on" or _gain(fit) > CLEAR_GAIN
-    beams = beams_under(fit.coupling if clear else None)
-    centre, patterns = float(freqs.mean()), None
-    for each in beams.fits.values():
-        coefficients = each.model.coefficients(each.at(centre), centre)
-        patterns = free_patterns(each.model, coefficients, centre)
-    progress("coupling")
-    gain = _gain(fit, patterns)
-    if clear or gain > MIN_GAIN / 2:
+    gain = _gain(fit)
+    if forced or (gain > MIN_GAIN / 2 and fit.coupling.strength > MIN_STRENGTH):
         while fit.steps < MAX_STEPS and fit.step() > SETTLED:
             pass
-        gain = _gain(fit, patterns)
+        gain = _gain(fit)
     coupling = fit.coupling
     found = f"{coupling.strength:.2%} between neighbours removes {gain:.0%} of the held-out misfit"
-    if options.coupling == "on" or gain > MIN_GAIN:
-        return _with_coupling(beams if clear else beams_under(coupling), coupling, found)
-    return _with_coupling(beams_under(None) if clear else beams, None, f"off, as a fit of {found}")
+    if forced or (gain > MIN_GAIN and coupling.strength > MIN_STRENGTH):
+        return coupling, found
+    return None, f"off, as a fit of {found}, which unlike dishes can do too"
 
 
 def _begin_coupling(
@@ -136,14 +134,8 @@ def _begin_coupling(
     return CouplingFit(drawn, layout, supply.freqs, hidden, options.threads)
 
 
-def _gain(fit: CouplingFit, patterns: Patterns | None = None) -> float:
+def _gain(fit: CouplingFit) -> float:
     """The share of the held-out misfit that the coupling removes, or 0 if that may be chance."""
-    without, with_it, counts = fit.held_out(patterns)
+    without, with_it, counts = fit.held_out()
     ours, rival = Score(with_it, counts), Score(without, counts)
     return 1 - ours.mean / rival.mean if ours.beats(rival) else 0.0
-
-
-def _with_coupling(
-    beams: PolarizationBeams, coupling: Coupling | None, note: str
-) -> PolarizationBeams:
-    return replace(beams, coupling=coupling, decisions=(*beams.decisions, f"coupling: {note}"))

@@ -15,7 +15,6 @@ from hera_gencal.arrays import BoolArray, ComplexArray, FloatArray, Snapshots
 from hera_gencal.geometry.layout import Layout
 from hera_gencal.models.coupling import Coupling
 from hera_gencal.numerics.iterative import conjugate_gradients
-from hera_gencal.solver.learn.coupling.dishes import Patterns, remove_dishes
 from hera_gencal.solver.learn.coupling.leftover import (
     Leftover,
     by_channel,
@@ -113,20 +112,12 @@ class CouplingFit:
         logger.debug("coupling, step %d: changed by %.2g", self.steps, change)
         return change
 
-    def held_out(self, patterns: Patterns | None) -> tuple[FloatArray, FloatArray, FloatArray]:
+    def held_out(self) -> tuple[FloatArray, FloatArray, FloatArray]:
         """Each hidden baseline's misfit without the coupling and with it, and its samples.
 
-        What follows the dishes' `patterns` hardly counts. Both misfits are weighted by their common
-        spectrum, so that neither is favoured.
+        Both misfits are weighted by their common spectrum, so that neither is favoured.
         """
-        pair = [each.residual.copy() for each in (self.uncoupled, self.left)]
-        if patterns is not None:
-            roots, power = (
-                self.left.roots.mean(axis=(0, 2)),
-                np.mean(abs(pair[1]) ** 2, axis=(0, 2)),
-            )
-            for values in pair:
-                remove_dishes(values, self.layout, patterns, roots, power)
+        pair = self.uncoupled.residual, self.left.residual
         misfit = self.misfit.updated(*pair)
         without, with_it = ((abs(misfit.whiten(x)[:, self.hidden]) ** 2).sum((0, 2)) for x in pair)
         return without, with_it, np.count_nonzero(self.left.roots[:, self.hidden], axis=(0, 2))
