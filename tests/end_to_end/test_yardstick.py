@@ -58,13 +58,13 @@ def test_the_beam_file_holds_the_whole_instrument(coupled, tmp_path):
     folder, beams = coupled[0], shutil.copy(coupled[0] / "night.gen_beams.h5", tmp_path)
     stored = read_beams(beams).pols["ee"]
     assert stored.coupling is not None and stored.fits["template"].sky is not None
-    again = calibrate(folder / "night.uvh5", folder / "seed.calfits", beams=beams).cal
+    again = calibrate(folder / "night.uvh5", folder / "seed.calh5", beams=beams).cal
     ex.assert_same(again, ex.read_cal(folder / "night.gen.calfits"))
 
 
 @pytest.mark.usefixtures("brief_fits")
 def test_a_wrong_sky_is_not_used_and_one_that_never_rises_is_refused(coupled):
-    inputs = coupled[0] / "night.uvh5", coupled[0] / "seed.calfits"
+    inputs = coupled[0] / "night.uvh5", coupled[0] / "seed.calh5"
     quick = {"coupling": "off", "fiducial": beam_file(), "effort": 0.3}
     beams = calibrate(*inputs, sky_model=known_sky(0, 7.0), **quick).beams.pols["ee"]
     assert beams.decisions[0].startswith("sky model: not used")

@@ -19,11 +19,13 @@ from scripts.benchmarks.speed.applying import applying
 from scripts.benchmarks.speed.bench import BOUND, HERA_CHANNEL_KHZ, Bench, Run
 from scripts.benchmarks.speed.versus import pixel_beams, quality, ratios, versus
 
+FILE_SECONDS = 19.3  # HERA writes a file of two integrations this often
+
 # name: (default, default with --quick, help)
 SIZES: dict[str, tuple[Any, Any, str]] = {
     "antennas": ([37, 127, 350], [7, 19], "versus, applying, parallel: hexagons, or 350 for HERA"),
     "channels": (384, 16, "versus, applying, parallel: channels"),
-    "pixel_effort": (0.25, 0.25, "the --effort of the pixel beams that are stored and reused"),
+    "effort": (0.1, 0.25, "the --effort of the instruments that are stored and reused"),
     "full": ([350, 1536], [19, 32], "memory: antennas and channels"),
     "base": ([127, 32], [19, 4], "scaling: antennas, and channels before the tenfold"),
     "core": (350, 37, "kernel: how many of HERA's antennas"),
@@ -37,26 +39,30 @@ SIZES: dict[str, tuple[Any, Any, str]] = {
 def memory(bench: Bench) -> None:
     """Time, peak memory and gain error on a full file. Fitted beams are then stored and reused."""
     args, (antennas, channels) = bench.args, bench.args.full
-    (path,) = bench.simulate(antennas, channels=channels, pols=2, sources=60)
+    (path,) = bench.simulate(antennas, channels=channels, pols=2, sources=400)
     rows = []
 
     def measure(label: str, shown: str, *flags: object) -> tuple[Run, Path]:
         flags = *flags, "--max_memory", args.max_memory
         run, out = bench.ours(f"{label} {args.max_memory}", [path], *flags, threads=args.threads)
         found = quality(bench, run, path, out / f"{path.stem}.gen.calfits")
-        rows.append([shown, *_figures(run), found.get("error"), found.get("chisq"), run.failure])
+        fit = found.get("error"), found.get("chisq")
+        rows.append([shown, *_figures(run), run.cpu / FILE_SECONDS, *fit, run.failure])
         return run, out / f"{path.stem}.gen_beams.h5"
 
-    for model in args.full_models:
-        run, beams = measure(model, f"`run --model {model}`", "--model", model)
-        if model != "redcal" and not run.failure:
-            measure(f"stored {model}", "`run --beams`, with those beams", "--beams", beams)
+    measure("redcal", "`run --model redcal`", "--model", "redcal")
+    flags = "--model", "taylor", "--coupling", "on", "--effort", args.effort
+    run, beams = measure("fit", f"`run {' '.join(map(str, flags))}`", *flags)
+    for coupling in () if run.failure else ("off", "on"):
+        shown = f"`run --beams --coupling {coupling}`"
+        measure(f"stored {coupling}", shown, "--beams", beams, "--coupling", coupling)
     bench.table(
         f"{antennas} antennas, 2 x {channels} channels, two polarizations, "
         f"--max_memory {args.max_memory}",
-        ["", "seconds", "CPU seconds", "GB", "rms gain error", "median chi-squared", "note"],
+        ["", "seconds", "CPU seconds", "GB", "cores", "gain error", "chi-squared", "note"],
         rows,
-        "The gain error and chi-squared are those of the first polarization.",
+        "That many cores keep up with HERA. The rms gain error and the median chi-squared are the "
+        "first polarization's. The data are not coupled, but any coupling costs the same to undo.",
     )
 
 
@@ -107,7 +113,7 @@ def parallel(bench: Bench) -> None:
         ["antennas", "", "seconds with one", "seconds with two", "times faster", "note"],
         rows,
         f"`run --beams` with pixel M=1 on files of 2 x {bench.args.channels} channels, start-up "
-        "included. The target is 1.7.",
+        "included.",
     )
 
 
@@ -185,7 +191,6 @@ def parse(words: Sequence[str] | None) -> argparse.Namespace:
     add("--resume", action="store_true", help="keep the finished runs of WORK/results.json")
     add("--redo", nargs="+", default=[], metavar="WORD", help="except those named so, as 'ours'")
     add("--only_hera_cal", action="store_true", help="versus: its runs alone, for a later --resume")
-    add("--full_models", nargs="+", default=["redcal"], help="memory: default: redcal; try auto")
     add("--max_memory", default="4GB", help="memory: default: %(default)s")
     add("--base_memory", default="1GB", help="scaling: default: %(default)s")
     for name, (default, _, text) in SIZES.items():

@@ -47,7 +47,7 @@ def _cases(bench: Bench, path: Path) -> tuple[Path, dict[str, list[object]]]:
         return bench.ours(label, [path], *flags, threads=bench.args.threads)[1] / path.stem
 
     plain = solve("redcal", "--model", "redcal")
-    seed, effort = ("--cal", f"{plain}.gen.calfits"), ("--effort", bench.args.pixel_effort)
+    seed, effort = ("--cal", f"{plain}.gen.calfits"), ("--effort", bench.args.effort)
     coupled = solve("coupling fit", *seed, *effort, "--model", "redcal", "--coupling", "on")
     both = solve("whole fit", *seed, *effort, "--model", "pixel", "--order", 1, "--coupling", "on")
     # `on` makes a case fail, not run fast, if its coupling would go unused.

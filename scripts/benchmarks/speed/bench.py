@@ -1,4 +1,4 @@
-"""How benchmark.py runs a process, keeps its simulated files, and reports.
+"""How the speed benchmark runs a process, keeps its simulated files, and reports.
 
 Nothing large is imported here, since a child's peak memory starts from its parent's.
 """
@@ -105,7 +105,7 @@ class Bench:
         return self.runs[name]
 
     def probe(self, name: str, *words: object, threads: int = 1) -> Run:
-        """Measure a function of benchmark_probes.py."""
+        """Measure a function of probes.py."""
         return self.measure(name, sys.executable, PROBES, *words, threads=threads)
 
     def ours(

@@ -1,6 +1,6 @@
-"""The child processes of benchmark.py. The last line of JSON that each prints counts.
+"""The child processes of the speed benchmark. The last line of JSON that each prints counts.
 
-Usage: benchmark_probes.py NAME ARGUMENT...
+Usage: probes.py NAME ARGUMENT...
 """
 
 import json
@@ -87,15 +87,6 @@ def quality(path: str, solution: str, *others: str) -> dict[str, float]:
     for other in others:
         found["difference"] = distance(_gains(other, layout.antennas)[0])
     return found | ({} if chisq is None else {"chisq": chisq})
-
-
-def models(path: str) -> dict[str, str]:
-    """The models of a beam file's bands."""
-    from hera_gencal import read_beams
-
-    bands = read_beams(path).pols[POL].bands
-    labels = (band.label + ("" if band.converged else " (not converged)") for band in bands)
-    return {"models": ", ".join(dict.fromkeys(labels))}
 
 
 def rates(n_antennas: str, order: str) -> dict[str, float]:
@@ -230,7 +221,7 @@ def _gains(path: str, antennas: Any) -> tuple[Any, float | None]:
     return np.array([known.get(number, blank) for number in antennas], complex), chisq
 
 
-PROBES: list[Callable[..., Any]] = [bare, solve, quality, models, rates, snapshot]
+PROBES: list[Callable[..., Any]] = [bare, solve, quality, rates, snapshot]
 
 if __name__ == "__main__":
     probe = next(each for each in PROBES if each.__name__ == sys.argv[1])

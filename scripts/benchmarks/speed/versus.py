@@ -1,33 +1,24 @@
-"""The section of benchmark.py that runs hera_cal and us on the same files."""
+"""The section that runs hera_cal and us on the same files."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from scripts.benchmarks.speed.bench import BIN, BOUND, Bench, Run, cell
+from scripts.benchmarks.speed.bench import BOUND, Bench, Run, cell
 
-SCRIPT, BARE = "`redcal_run.py`", "read and `redundantly_calibrate`"
-OMNICAL, SOLVE = "omnical alone", "our redcal solve alone"
-REDCAL, DEFAULTS = "`run --model redcal`", "`run`"
-PIXEL_FIT = "`run --model pixel --order 1`"
-STORED, PIXEL = "`run --beams`, as chosen", "`run --beams`, pixel M=1"
-TARGETS = [
-    (SOLVE, OMNICAL, 20),
-    (STORED, BARE, 2),
-    (PIXEL, BARE, 2),
-    (PIXEL, SCRIPT, 10),
-    (DEFAULTS, SCRIPT, 1),
-]
+BARE, OMNICAL = "read and `redundantly_calibrate`", "omnical alone"
+SOLVE, REDCAL = "our redcal solve alone", "`run --model redcal`"
+FIT, STORED = "`run --model taylor --coupling off`", "`run --beams`, with those beams"
+PAIRS = [(SOLVE, OMNICAL), (REDCAL, BARE), (STORED, BARE), (FIT, BARE)]
 
 
 @dataclass(frozen=True)
 class Entry:
-    """A run, and its gains' quality. The `note` says how it differs from a plain, whole run."""
+    """A run, and its gains' quality."""
 
     run: Run
     quality: dict[str, Any] = field(default_factory=dict)
-    note: str = ""
 
 
 def versus(bench: Bench) -> None:
@@ -49,10 +40,10 @@ def versus(bench: Bench) -> None:
         )
         bench.table(
             f"Times faster than hera_cal at {antennas} antennas",
-            ["ours", "against", "by the clock", "by CPU time", "target"],
+            ["ours", "against", "by the clock", "by CPU time"],
             [
-                [ours, theirs, *ratios(entries[theirs].run, entries[ours].run), target]
-                for ours, theirs, target in TARGETS
+                [ours, theirs, *ratios(entries[theirs].run, entries[ours].run)]
+                for ours, theirs in PAIRS
                 if ours in entries
             ],
         )
@@ -71,7 +62,7 @@ def ratios(over: Run, under: Run) -> list[float | str | None]:
 
 def pixel_beams(bench: Bench, path: Path) -> tuple[Run, Path]:
     """The fit of pixel M=1 to a file, and the beam file that it writes."""
-    flags = "--model", "pixel", "--order", 1, "--effort", bench.args.pixel_effort
+    flags = "--model", "pixel", "--order", 1, "--effort", bench.args.effort, "--coupling", "off"
     run, out = bench.ours("pixel fit", [path], *flags, threads=bench.args.threads)
     return run, out / f"{path.stem}.gen_beams.h5"
 
@@ -82,40 +73,17 @@ def _ours(bench: Bench, path: Path) -> dict[str, Entry]:
         gains, beams = (out / f"{path.stem}.{end}" for end in ("gen.calfits", "gen_beams.h5"))
         return Entry(run, quality(bench, run, path, gains)), beams
 
-    def with_models(entry: Entry, beams: Path) -> Entry:
-        name = f"models {beams.parent.name} after {entry.run.wall:.3f} s"
-        return replace(entry, note=bench.probe(name, "models", beams).found.get("models", ""))
-
     entries = {SOLVE: _part(bench.probe(f"ours solve {path.stem}", "solve", path), "solve")}
     entries[REDCAL], _ = measure("redcal", "--model", "redcal")
-    entries[DEFAULTS], beams = measure("defaults")
-    if not entries[DEFAULTS].run.failure:
-        entries[DEFAULTS] = with_models(entries[DEFAULTS], beams)
+    entries[FIT], beams = measure("fit", "--model", "taylor", "--coupling", "off")
+    if not entries[FIT].run.failure:
         entries[STORED], _ = measure("stored", "--beams", beams)
-    run, beams = pixel_beams(bench, path)
-    entries[PIXEL_FIT] = Entry(run, note=f"--effort {bench.args.pixel_effort:g}")
-    if not run.failure:
-        entries[PIXEL], _ = measure("stored pixel", "--beams", beams)
-        entries[PIXEL] = with_models(entries[PIXEL], beams)
     return entries
 
 
 def _hera_cal(bench: Bench, path: Path) -> dict[str, Entry]:
     bare = _bare(bench, path)
-    if bare.run.wall > bench.args.limit / 2:
-        note = "not run: it makes the bare call, and more"
-        script = Entry(Run(bare.run.wall, bare.run.cpu, 0, BOUND), note=note)
-    else:
-        script = _script(bench, path)
-    return {SCRIPT: script, BARE: bare, OMNICAL: _part(bare.run, "omnical")}
-
-
-def _script(bench: Bench, path: Path) -> Entry:
-    threads, out = bench.args.threads, bench.folder / "hera_cal"
-    out.mkdir(exist_ok=True)
-    command = BIN / "redcal_run.py", path, "--outdir", out, "--clobber"
-    run = bench.measure(f"hera_cal script {path.stem} threads={threads}", *command, threads=threads)
-    return Entry(run, quality(bench, run, path, out / f"{path.stem}.omni.calfits"))
+    return {BARE: bare, OMNICAL: _part(bare.run, "omnical")}
 
 
 def _bare(bench: Bench, path: Path) -> Entry:
@@ -152,14 +120,13 @@ def _part(run: Run, key: str) -> Entry:
 
 def _row(label: str, entry: Entry) -> list[object]:
     run, fit = entry.run, [entry.quality.get(key) for key in ("error", "chisq", "antennas")]
-    note = "; ".join(filter(None, [run.failure, entry.note]))
-    return [label, run.wall or None, run.cpu or None, run.memory or None, *fit, note]
+    return [label, run.wall or None, run.cpu or None, run.memory or None, *fit, run.failure]
 
 
 def _growth(bench: Bench, *sizes: tuple[int, dict[str, Entry]]) -> None:
     (few, small), (many, large) = sizes
     factor, rows = math.log(many * (many - 1) / (few * (few - 1))), []
-    for label in (SOLVE, REDCAL, DEFAULTS, STORED, PIXEL):
+    for label in (SOLVE, REDCAL, FIT, STORED):
         if label in small and label in large:
             found = ratios(large[label].run, small[label].run)
             powers = [math.log(r) / factor if isinstance(r, float) else None for r in found]

@@ -36,12 +36,12 @@ class Ours:
 
 
 def write_gains(night: Night, gains: Sequence[ComplexArray], path: Path) -> Path:
-    """Each feed's gains as a calfits, flagged where the night is."""
+    """Each feed's gains as a calh5, flagged where the night is."""
     cal = to_uvcal([feed.simulation for feed in night.feeds.values()])
     cal.gain_array[:] = np.transpose(gains, (1, 3, 2, 0))
     cal.flag_array[:, night.flags] = True
     with offline():
-        cal.write_calfits(str(path), clobber=True)
+        cal.write_calh5(str(path), clobber=True)
     return path
 
 
@@ -50,7 +50,7 @@ def write_night(night: Night, folder: Path) -> ComplexArray:
     with offline():
         night.data.write_uvh5(str(folder / "night.uvh5"), run_check=False, clobber=True)
     redcal = [peers.omnical(feed) for feed in night.feeds.values()]
-    write_gains(night, redcal, folder / "seed.calfits")
+    write_gains(night, redcal, folder / "seed.calh5")
     return redcal[0]
 
 
@@ -63,8 +63,8 @@ def write_sky(night: Night, folder: Path, turn_hours: float = 0.0) -> list[str]:
 
 
 def timed_run(folder: Path, flags: Sequence[str]) -> float:
-    """The CPU time of `hera-gencal run` on the `night.uvh5` and `seed.calfits` in `folder`."""
-    inputs = [str(folder / "night.uvh5"), "--cal", str(folder / "seed.calfits")]
+    """The CPU time of `hera-gencal run` on the `night.uvh5` and `seed.calh5` in `folder`."""
+    inputs = [str(folder / "night.uvh5"), "--cal", str(folder / "seed.calh5")]
     began = time.process_time()
     if main(["run", *inputs, *COMMON, *flags]):
         raise SystemExit("hera-gencal run failed")
@@ -87,13 +87,13 @@ def run_ours(night: Night, folder: Path, flags: Sequence[str]) -> Ours:
     """`timed_run`, then hera_cal's smoothing of its gains, then `apply`."""
     data, seconds = str(folder / "night.uvh5"), timed_run(folder, flags)
     with offline():
-        cal = UVCal.from_file(str(folder / "night.gen.calfits"))
+        cal = UVCal.from_file(str(next(folder.glob("night.gen.cal*"))))
     gains = cal.gain_array.transpose(3, 0, 2, 1)
     smoothed = [peers.smoothed(night, each) for each in gains]
     beams = folder / "night.gen_beams.h5"
     words = [
         "--cal",
-        str(write_gains(night, smoothed, folder / "smooth.calfits")),
+        str(write_gains(night, smoothed, folder / "smooth.calh5")),
         "--beams",
         str(beams),
     ]

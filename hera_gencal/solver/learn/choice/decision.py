@@ -23,8 +23,10 @@ from hera_gencal.solver.learn.drawn import Supply
 from hera_gencal.solver.learn.sampling import plan_samples, plan_spectra
 from hera_gencal.solver.snapshot.decoupling import decouple
 
-COUPLING_SAMPLES = 1_500_000  # visibilities at an effort of 1, and at least `COUPLING_SNAPSHOTS`
-COUPLING_SNAPSHOTS = 600
+COUPLING_SAMPLES = 1_500_000  # visibilities at an effort of 1
+# A large array gets more: this share of the run's snapshots, within these bounds. Each costs the
+# fit about a hundred times what it costs to calibrate, so a short run cannot afford the most.
+COUPLING_SHARE, COUPLING_SNAPSHOTS = 1 / 16, (96, 600)
 BYTES_PER_SAMPLE = 190  # that the coupling fit holds at its peak
 FEWEST_ANTENNAS = 15  # with fewer, the reflection factors outnumber what the groups can tell
 # The coupling is told from the dishes' errors by its delays, 50 ns or more. That takes a band this
@@ -111,7 +113,8 @@ def _begin_coupling(
     layout = supply.layout
     if options.coupling == "off":
         return "asked"
-    wanted = max(COUPLING_SAMPLES, COUPLING_SNAPSHOTS * layout.n_baselines) * options.effort
+    snapshots = np.clip(COUPLING_SHARE * supply.n_times * supply.usable.sum(), *COUPLING_SNAPSHOTS)
+    wanted = max(COUPLING_SAMPLES, snapshots * layout.n_baselines) * options.effort
     room = (options.max_memory - INTERPRETER) / BYTES_PER_SAMPLE
     plan = plan_spectra(layout, supply.n_times, supply.usable, supply.freqs, min(wanted, room))
     if (
