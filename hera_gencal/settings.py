@@ -66,7 +66,7 @@ class Settings:
     gauge_reference: tuple[Any, ...] = option(
         (), several(kind.source), "gains for --gauge reference", "CALFITS", nargs="+"
     )
-    effort: float = option(1.0, _positive, "scales the number of snapshots in the beam fit", "X")
+    effort: float = option(1.0, _positive, "scales the number of snapshots to learn from", "X")
 
     ex_ants: tuple[Any, ...] = option(
         (), several(kind.antenna), "exclude 3, one feed 3Jee, or a file's list", "ANT", nargs="*"

@@ -1,1 +1,1 @@
-"""The stages of a run: read, seed, fit beams, solve gains, fix the gauge, write."""
+"""The stages of a run: survey, screen, learn, apply, write. Start at `run`."""

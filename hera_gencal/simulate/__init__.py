@@ -1,1 +1,1 @@
-"""Simulated observations as plain arrays, with their truth. `io.simulated` writes them to files."""
+"""Simulated observations as plain arrays, with their truth. `io.write` stores them."""

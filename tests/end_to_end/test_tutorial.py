@@ -6,6 +6,7 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+import pytest
 
 from hera_gencal.cli.main import main
 from hera_gencal.io.guard import offline
@@ -30,5 +31,6 @@ def test_the_tutorial(tmp_path, monkeypatch, capsys):
     with h5py.File("zen.truth.h5") as file:
         truth = file["ee/pointing_deg"][()]
     assert np.std((names["pointing"] - (truth - truth.mean(axis=0))) / names["errors"]) < 3
+    assert names["beams"].coupling.strength == pytest.approx(0.01, rel=0.35)
     assert abs(np.abs(names["cut"]).argmax() - 30) < 5
     assert not names["calibrated"].flag_array.any()

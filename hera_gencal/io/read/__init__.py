@@ -1,1 +1,1 @@
-"""Inputs: visibilities, seeds, exclusions and fiducial beams. One file for each."""
+"""Inputs: visibilities, seeds, exclusions, fiducial beams and sky models."""

@@ -1,1 +1,1 @@
-"""Apply: a file and the instrument give gains and corrected visibilities. Start at `gains`."""
+"""Apply: a file and the instrument give gains and corrected visibilities. Start at `binned`."""

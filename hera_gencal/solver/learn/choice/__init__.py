@@ -1,1 +1,1 @@
-"""Held-out scores, and the decision of what to use. Start at `selection`."""
+"""Held-out scores, and the decision of what to use. Start at `decision`."""
