@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import nnls
@@ -26,22 +27,41 @@ SIZES = (1.0, 0.87, 0.75)  # of an aperture; HERA's dishes have the main lobe of
 SCOUT_BLOCKS = 6  # enough to rank the beams
 
 
+class Proof(NamedTuple):
+    """What makes a match more than chance: standard errors, where each group under each distinct
+    sky is one chance, and the share of the power that it explains. `credit` multiplies that share
+    when matches are ranked."""
+
+    significance: float
+    explained: float
+    credit: float
+
+
+# At the best of all slopes, a wrong sky or beam has reached 12 standard errors and 4%.
+GIVEN_SLOPE, SEARCHED_SLOPE = Proof(3.5, 0.01, 2.0), Proof(8.0, 0.05, 1.0)
+
+
 @dataclass(frozen=True, eq=False)
 class Match:
-    """How the sky fits through the beam of `model`. `significance` is in standard errors: each
-    group under each distinct sky is one chance."""
+    """How the sky fits through the beam of `model`, and whether that `is_real` or may be chance."""
 
     model: TemplateModel
     prior: SkyPrior
-    significance: float
+    is_real: bool
+    merit: float
 
 
 def best_match(
-    sample: Sample, sky: KnownSky, fiducials: Sequence[Fiducial], curves: GainCurves, threads: int
+    sample: Sample,
+    sky: KnownSky,
+    fiducials: Sequence[Fiducial],
+    frames: Sequence[GainCurves],
+    threads: int,
 ) -> Match:
     """The match through the one of `fiducials` that explains most, at the size that suits it.
 
     A dish's lit part is smaller than the dish, so a beam that is only an aperture is also shrunk.
+    `frames` are the gains with each phase slope that may be the true one.
     """
     trials = [
         replace(fiducial, half_width=size * fiducial.half_width)
@@ -50,9 +70,8 @@ def best_match(
     ]
     models = [TemplateModel(1, each, sample.layout.lattice) for each in trials]
     few = sample.thinned(SCOUT_BLOCKS)
-    found = [_match(few, sky, model, curves, threads) for model in models]
-    best = max(found, key=lambda match: match.prior.explained)
-    return best if few is sample else _match(sample, sky, best.model, curves, threads)
+    best = max((_match(few, sky, model, frames, threads) for model in models), key=_rank)
+    return best if few is sample else _match(sample, sky, best.model, frames, threads)
 
 
 def with_sky(sample: Sample, match: Match, threads: int) -> Sample:
@@ -66,7 +85,7 @@ def with_sky(sample: Sample, match: Match, threads: int) -> Sample:
 
 
 def _match(
-    sample: Sample, sky: KnownSky, model: TemplateModel, curves: GainCurves, threads: int
+    sample: Sample, sky: KnownSky, model: TemplateModel, frames: Sequence[GainCurves], threads: int
 ) -> Match:
     """Find the slope and the scales at which `sky` best predicts redcal's visibilities."""
     parts, layout = sample.parts, sample.layout
@@ -82,34 +101,44 @@ def _match(
         factors = np.hstack([frame_factors(part.block, part.redcal, frame) for part in parts])
         return ratio(np.hstack([p.redcal.vis for p in parts]) * factors.conj(), abs(factors) ** 2)
 
-    vis, seen = observed(curves), np.hstack([_reliability(part, shape) for part in parts])
+    vis, seen = observed(frames[0]), np.hstack([_reliability(part, shape) for part in parts])
     weights = seen / shape[:, None]
     # The bandpass is unknown, so the data's level at each node is put on the model.
     powers = (np.bincount(node, (weights * abs(x) ** 2).sum(0)) for x in (vis, models[:2].sum(0)))
     levels = np.sqrt(ratio(*powers))
     models[:2] *= levels[node]
-    weights = ratio(
-        weights, (weights * np.abs(vis) ** 2).sum(axis=0)
-    )  # every snapshot counts alike
-
-    sizes = np.sqrt((weights * np.abs(models) ** 2).sum(axis=(1, 2)))
-    total = np.tensordot(ratio(np.ones(len(sizes)), sizes), models, 1)
-    frame = with_true_slope(curves, weights * vis * total.conj(), layout, freqs)
-    vis, scales = observed(frame), np.zeros(2)
-    for _ in range(3):
-        sun = models[2] * sun_flux(vis - np.tensordot(scales, models[:2], 1), models[2], weights)
-        design, rest = (np.sqrt(weights) * x for x in (models[:2], vis - sun))
-        scales = nnls(design.reshape(2, -1).view(float).T, rest.ravel().view(float))[0]
-    known = np.tensordot(scales, models[:2], 1)
-    left, whole = ((weights * np.abs(x) ** 2).sum() for x in (vis - known - sun, vis))
-    prior = SkyPrior(sky, frame, nodes, np.outer(scales, levels), float(1 - left / whole))
-
+    weights = ratio(weights, (weights * np.abs(vis) ** 2).sum(axis=0))  # each snapshot counts alike
     skies = sample.skies.ravel()
-    overlaps = (weights * vis * (known + sun).conj()) @ (skies[:, None] == np.unique(skies))
-    significance = overlaps.real.sum() / (np.linalg.norm(overlaps) / np.sqrt(2) + 1e-300)
-    beam = f"{model.fiducial.source}, {model.fiducial.half_width:.1f} m"
-    logger.debug("%s: the sky explains %.2f, %.1f sigma", beam, prior.explained, significance)
-    return Match(model, prior, float(significance))
+
+    def under(frame: GainCurves, proof: Proof) -> Match:
+        vis, scales = observed(frame), np.zeros(2)
+        for _ in range(3):
+            rest = vis - np.tensordot(scales, models[:2], 1)
+            sun = models[2] * sun_flux(rest, models[2], weights)
+            design, rest = (np.sqrt(weights) * x for x in (models[:2], vis - sun))
+            scales = nnls(design.reshape(2, -1).view(float).T, rest.ravel().view(float))[0]
+        known = np.tensordot(scales, models[:2], 1) + sun
+        left, whole = ((weights * np.abs(x) ** 2).sum() for x in (vis - known, vis))
+        prior = SkyPrior(sky, frame, nodes, np.outer(scales, levels), float(1 - left / whole))
+        overlaps = (weights * vis * known.conj()) @ (skies[:, None] == np.unique(skies))
+        significance = overlaps.real.sum() / (np.linalg.norm(overlaps) / np.sqrt(2) + 1e-300)
+        beam = f"{model.fiducial.source}, {model.fiducial.half_width:.1f} m"
+        logger.debug("%s: the sky explains %.3f, %.1f sigma", beam, prior.explained, significance)
+        is_real = significance > proof.significance and prior.explained > proof.explained
+        return Match(model, prior, bool(is_real), proof.credit * prior.explained)
+
+    # A coarse map can be far off where the sources are right, so they also get a search alone.
+    sizes = np.sqrt((weights * np.abs(models) ** 2).sum(axis=(1, 2)))
+    guides = np.tensordot(
+        ratio(np.array([[1.0, 1, 1], [1, 0, 1]]), np.array([sizes] * 2)), models, 1
+    )
+    searched = [with_true_slope(frames[0], weights * vis * x.conj(), layout, freqs) for x in guides]
+    found = [under(frame, GIVEN_SLOPE) for frame in frames]
+    return max(found + [under(frame, SEARCHED_SLOPE) for frame in searched], key=_rank)
+
+
+def _rank(match: Match) -> tuple[bool, float]:
+    return match.is_real, match.merit
 
 
 def _reliability(part: Part, shape: FloatArray) -> FloatArray:

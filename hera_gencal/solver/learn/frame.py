@@ -11,10 +11,10 @@ from hera_gencal.models.legendre import legendre_basis
 
 TERM_WIDTH = 15e6  # Hz for each Legendre term: antennas' bandpasses differ slowly
 TERM_HOURS = 3.0  # likewise in time: gains follow the temperature
-MOST_DELAY = (
-    20e-9  # seconds for each pitch. True cable delays have next to no slope across an array
-)
-SEARCH_PITCHES = 3.1  # longer groups sharpen the peak, and are left to its refinement
+MOST_DELAY = 20e-9  # seconds a pitch. True cable delays have next to no slope across an array
+# The search for a slope takes the groups out to between these lengths, in pitches, as far as its
+# grid stays this small. Longer groups sharpen the peak, and are left to its refinement.
+SEARCH_PITCHES, SEARCH_POINTS = (3.1, 8.1), 2e6
 
 
 def cable_delays(
@@ -91,11 +91,14 @@ def with_true_slope(
         pulls = np.column_stack([turned.imag.sum(axis=1), turned.imag @ places])
         return -float(turned.real.sum()), -(vectors.T @ pulls).ravel()
 
-    step, near = 1 / SEARCH_PITCHES, lengths < SEARCH_PITCHES * pitch
     subdivision = layout.lattice.subdivision if layout.lattice else 1
-    turns = _square(4 * np.pi / 3 * subdivision, step)  # covers the reciprocal lattice's cell
-    tilts = _square(2 * np.pi * power * MOST_DELAY * half, 2 * step)
-    samples = np.linspace(-1, 1, 2 + int(8 * np.abs(tilts).max() * SEARCH_PITCHES))
+    widest_turn = 4 * np.pi / 3 * subdivision  # covers the reciprocal lattice's cell
+    widest_tilt = 2 * np.pi * power * MOST_DELAY * half
+    longest = (SEARCH_POINTS / (2 * widest_turn * widest_tilt) ** 2) ** 0.25
+    longest = float(np.clip(longest, *SEARCH_PITCHES))
+    step, near = 1 / longest, lengths < longest * pitch
+    turns, tilts = _square(widest_turn, step), _square(widest_tilt, 2 * step)
+    samples = np.linspace(-1, 1, 2 + int(8 * np.abs(tilts).max() * longest))
     reach = np.abs(vectors[near] @ tilts.T).max() + step
     spectra = evidence[near] @ np.exp(-1j * reach * np.outer(places, samples))
     pairs = zip(vectors[near] @ tilts.T / reach, spectra, strict=True)

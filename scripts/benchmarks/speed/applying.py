@@ -48,14 +48,12 @@ def _cases(bench: Bench, path: Path) -> tuple[Path, dict[str, list[object]]]:
 
     plain = solve("redcal", "--model", "redcal")
     seed, effort = ("--cal", f"{plain}.gen.calfits"), ("--effort", bench.args.effort)
-    coupled = solve("coupling fit", *seed, *effort, "--model", "redcal", "--coupling", "on")
-    both = solve("whole fit", *seed, *effort, "--model", "pixel", "--order", 1, "--coupling", "on")
+    both = solve("whole fit", *seed, *effort, "--model", "taylor", "--coupling", "on")
     # `on` makes a case fail, not run fast, if its coupling would go unused.
     return Path(seed[1]), {
         "gains alone": ["--beams", f"{plain}.gen_beams.h5"],
-        "coupling": ["--beams", f"{coupled}.gen_beams.h5", "--coupling", "on"],
-        "pixel M=1": ["--beams", f"{both}.gen_beams.h5", "--coupling", "off"],
-        "coupling and pixel M=1": ["--beams", f"{both}.gen_beams.h5", "--coupling", "on"],
+        "beams": ["--beams", f"{both}.gen_beams.h5", "--coupling", "off"],
+        "beams and coupling": ["--beams", f"{both}.gen_beams.h5", "--coupling", "on"],
     }
 
 
@@ -85,7 +83,7 @@ def _warm_up(bench: Bench) -> None:
     """Compile the kernels that only `apply` uses."""
     path = _simulate(bench, 19, 16)
     gains, cases = _cases(bench, path)
-    _ours(bench, "warm-up", path, gains, cases["coupling and pixel M=1"])
+    _ours(bench, "warm-up", path, gains, cases["beams and coupling"])
 
 
 def _figures(run: Run) -> list[object]:

@@ -63,11 +63,13 @@ def sky_calibrated(night: Night, feed: Feed) -> ComplexArray:
         container(dict(zip(vis, means, strict=True))),
         freqs=night.freqs[kept],
         dt=seconds,
+        max_divergent_chan_frac=1.0,
         df=night.freqs[1] - night.freqs[0],
     )[0]
     gains = sim.truth.gains.copy()
     gains[..., kept] = [found[k, "Jee"] for k in range(len(gains))]
-    return with_true_degeneracies(sim, gains)
+    # Where it diverges, as it can on coupled data, it is let off with the true gains.
+    return with_true_degeneracies(sim, np.where(np.isfinite(gains), gains, sim.truth.gains))
 
 
 def smoothed(night: Night, gains: ComplexArray) -> ComplexArray:

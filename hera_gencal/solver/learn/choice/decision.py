@@ -13,6 +13,7 @@ from hera_gencal.errors import GencalError
 from hera_gencal.geometry.core import core_of
 from hera_gencal.models.coupling import Coupling
 from hera_gencal.models.fiducial import Fiducial
+from hera_gencal.models.frame import GainCurves
 from hera_gencal.models.sky.known import KnownSky
 from hera_gencal.solver.learn.choice.cost import INTERPRETER, FitOptions
 from hera_gencal.solver.learn.choice.scoring import Score
@@ -73,12 +74,12 @@ def _learn_beams(
     drawn = supply.draw(plan_samples(layout, supply.n_times, supply.usable, freqs, options.effort))
     if coupling is not None:
         decouple(drawn.data, layout, coupling)
-    hints = known.sky and SkyHints(
-        known.sky_is_given,
-        known.sky,
-        known.other_fiducials,
-        lambda: drawn.curves(layout, freqs, options.threads),
-    )
+
+    def frames() -> list[GainCurves]:
+        seeds = drawn.with_seeds_slope(drawn.curves(layout, freqs, options.threads), layout)
+        return [seeds] if coupling is None else [seeds, coupling.frame]
+
+    hints = known.sky and SkyHints(known.sky_is_given, known.sky, known.other_fiducials, frames)
     arguments = layout, known.fiducial, freqs, options, progress, hints
     return fit_beams(drawn.data, drawn.start, *arguments).at_depth(1 / drawn.depth)
 

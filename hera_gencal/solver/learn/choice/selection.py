@@ -48,13 +48,11 @@ MIN_GAIN = 0.01  # by which a later candidate must lower the held-out chi-square
 GOOD_ENOUGH = 1.15  # chi-squared per degree of freedom at which the search ends
 BUDGET = 6e7  # in units of `Cost.work`, summed over blocks and candidates: about a minute
 TRIAL_STEPS = 8  # for each candidate after the first; a winner is then fitted to the end
-# A wrong sky reaches about 5 standard errors and 1% of the power, at the best of all slopes.
-MIN_SIGNIFICANCE, MIN_EXPLAINED = 8.0, 0.03
 
 
 @dataclass(frozen=True, eq=False)
 class SkyHints:
-    """Ways to get a rough sky, other beams to see it through, and the gains' smooth curves.
+    """Ways to get a rough sky, other beams to see it through, and likely frames of the gains.
 
     Each takes time, and is asked for only if the sample can use it.
     """
@@ -62,7 +60,7 @@ class SkyHints:
     given: bool
     sky: Callable[[], KnownSky]
     fiducials: Callable[[], Sequence[Fiducial]]
-    curves: Callable[[], GainCurves]
+    frames: Callable[[], Sequence[GainCurves]]
 
 
 def fit_beams(
@@ -121,12 +119,12 @@ class _Search:
         assert clock is not None
         if not sky.is_up(np.array([clock.rotation(t)[2] for t in range(len(clock.times))])):
             raise GencalError(f"nothing in the sky model {sky.source} is above the horizon")
-        curves = hints.curves().for_antennas(rows)
-        match = best_match(self.sample, sky, fiducials, curves, self.options.threads)
+        frames = [frame.for_antennas(rows) for frame in hints.frames()]
+        match = best_match(self.sample, sky, fiducials, frames, self.options.threads)
         found = (
             f"{sky.source} predicts {max(match.prior.explained, 0):.0%} of the visibilities' power"
         )
-        if match.significance < MIN_SIGNIFICANCE or match.prior.explained < MIN_EXPLAINED:
+        if not match.is_real:
             return None, f"not used, as {found}, which may be chance"
         return match, f"{found} through the beam of {match.model.fiducial.source}"
 

@@ -19,7 +19,7 @@ from hera_gencal.solver.snapshot import kernels
 N_LENGTHS = 5  # classes of baselines in the jackknife
 # The jackknife misses what all skies and lengths share: the patterns' own errors, and a scale that
 # the templates' errors shrink. These two made the error bars true on simulated nights.
-UNDERSTATED, SCALE_ERROR = 2.0, 0.05
+UNDERSTATED, SCALE_ERROR = 2.0, 0.03
 PATTERN_GAINS = 1.0  # the prior on the gains along a pattern of unit rms: next to none
 
 
