@@ -6,9 +6,10 @@ import h5py
 import numpy as np
 import pytest
 
-from hera_gencal import BeamSolution, GencalError, read_beams
+from hera_gencal import BeamSolution, GencalError, calibrate, read_beams
 from hera_gencal.beams import Band, Trial
 from hera_gencal.io.solution.beamfile import write_beams
+from hera_gencal.io.write.simulated import to_uvcal, to_uvdata
 from hera_gencal.simulate.arrays import hexagon
 from hera_gencal.simulate.dishes import simulate_dishes
 from hera_gencal.simulate.observation import channels, night_times
@@ -101,3 +102,24 @@ def test_an_unknown_antenna_or_polarization_is_named():
         read_beams(STORED).aperture(99, "ee", 150e6)
     with pytest.raises(GencalError, match="'yy'"):
         read_beams(STORED).aperture(1, "yy", 150e6)
+
+
+def coupled_observation():
+    axes = night_times(6, 6), channels(16, spacing=1.2e6)
+    return simulate_dishes(hexagon(3), *axes, n_sources=1500, coupling=0.01, seed=2)
+
+
+def test_version_2_keeps_its_meaning():
+    """The file was learned from `coupled_observation`, given that sky's sources over 30 Jy."""
+    sim, stored = coupled_observation(), STORED.with_name("beams_v2.h5")
+    beams = read_beams(stored).pols["ee"]
+    assert beams.bands[0].label == "template" and len(beams.decisions) == 3
+    true = sim.truth.dishes.pointing - sim.truth.dishes.pointing.mean(axis=0)
+    assert np.std(beams.readout[:, :2] - true) < 0.03
+
+    def median_chisq(**off):
+        cal = calibrate(to_uvdata(sim), to_uvcal(sim), beams=stored, max_rerun=1, **off).cal
+        return np.median(cal.total_quality_array)
+
+    found = median_chisq(), median_chisq(sky_model="none"), median_chisq(coupling="off")
+    assert found == pytest.approx((1.713, 3.014, 78.6), rel=0.02)

@@ -8,11 +8,13 @@ import numpy as np
 
 from hera_gencal.arrays import BoolArray, ComplexArray, FloatArray
 from hera_gencal.geometry.layout import Layout
-from hera_gencal.simulate.arrays import hera
+from hera_gencal.simulate.arrays import hera, hexagon
+from hera_gencal.simulate.dishes import simulate_dishes
 from hera_gencal.simulate.gains import GainErrors
-from hera_gencal.simulate.observation import Simulation, apply_gains, night_times
-from hera_gencal.solver.apply.gains import GainSolution, solve_gains
-from hera_gencal.solver.apply.gauge.gauge import TimeMean, fix_gauge
+from hera_gencal.simulate.observation import Simulation, apply_gains, channels, night_times
+from hera_gencal.solver.apply import settling
+from hera_gencal.solver.apply.gains import solve_gains
+from hera_gencal.solver.apply.gauge.gauge import TimeMean
 from hera_gencal.solver.apply.gauge.smoothing import smooth_gains
 from scripts.benchmarks.accuracy.matvis_sky import simulate_matvis
 from scripts.benchmarks.accuracy.tools import (
@@ -55,19 +57,9 @@ def gauged(sim: Simulation, ours: Run, gauge: str, *, of_redcal: bool = False) -
         found = found._replace(gains=found.redcal.astype(complex))
     if gauge == "frequency":
         return gain_errors(sim, smooth_gains(found, layout, ours.beams, freqs))
-
-    def time_mean(times: slice) -> ComplexArray:
-        mean = TimeMean(layout, freqs)
-        mean.add(GainSolution(*(array[..., times, :] for array in found)))
-        return mean.reference()[0]
-
-    if gauge == "time":
-        reference = time_mean(slice(None))
-    else:
-        reference = np.hstack([time_mean(slice(t, t + 1)) for t in range(len(sim.times))])
-    solved = found.solved & found.modelled
-    fixed = fix_gauge(found.gains, solved, reference, solved, layout, ours.beams, freqs)
-    return gain_errors(sim, fixed)
+    mean = TimeMean(layout, freqs)
+    mean.add(found)
+    return gain_errors(sim, settling.gauged(found, mean.reference(), layout, ours.beams, freqs))
 
 
 def readout_errors(sim: Simulation, beams_run: Run) -> FloatArray:
@@ -128,9 +120,9 @@ def faint(args: argparse.Namespace) -> None:
 def delay(args: argparse.Namespace) -> None:
     """The gain errors' power at 100 to 1000 ns, in units of the noise floor's.
 
-    The beams are fitted once for each seed. "One time" is the default gauge with a single time.
+    The beams are fitted once for each seed.
     """
-    print_header("case", "frequency gauge", "one time", "no gauge", "redcal", "redcal, smoothed")
+    print_header("case", "frequency gauge", "no gauge", "redcal", "redcal, smoothed")
     cases: dict[str, dict[str, Any]] = {
         "smooth gains": {},
         "1% reflections": {"gains": GainErrors(reflection=0.01)},
@@ -146,7 +138,6 @@ def delay(args: argparse.Namespace) -> None:
             free = run(sim, seed, beams=ours.everything, gauge="none") if case else ours
             errors = [
                 gauged(sim, free, "frequency"),
-                gauged(sim, free, "one time"),
                 gain_errors(sim, free.solution.gains),
                 gain_errors(sim, free.solution.redcal),
                 gauged(sim, free, "frequency", of_redcal=True),
@@ -174,6 +165,23 @@ def one_file(args: argparse.Namespace) -> None:
             ratios.append(error / redcals)
             oriented += any(fit.oriented for fit in ours.beams.fits.values())
         print_row(f"{snr:g}", *ratios, f"{oriented}/{len(ratios)}")
+
+
+def mirrors(args: argparse.Namespace) -> None:
+    """Pointing maps without a sky model, under 8 sparse skies of our own simulator."""
+    print_header("dishes", "mirrored", "with small bars", "unsettled", "within 2 bars %", "least")
+    for layout in (hexagon(3), hexagon(5)):
+        rows = []
+        for seed in args.seeds:
+            sim = simulate_dishes(layout, night_times(8), channels(2), seed=seed)
+            ours = run(sim, seed, model="taylor", sky_model=["none"])
+            found, bars = ours.beams.readout[:, :2], ours.beams.readout_errors[:, :2]
+            misses = readout_errors(sim, ours)[:, :2]
+            mirrored = (np.sum(found * (found - misses), axis=0) < 0).any()
+            rows.append([mirrored, (bars > abs(found)).all(), np.mean(abs(misses) < 2 * bars)])
+        mirrored, unsettled, covered = np.transpose(rows)
+        counts = (int(x.sum()) for x in (mirrored, mirrored * (1 - unsettled), unsettled))
+        print_row(layout.n_antennas, *counts, 100 * covered.mean(), 100 * covered.min())
 
 
 def _any_predictable(layout: Layout, usable: BoolArray, fraction: float, seed: int) -> BoolArray:
@@ -207,4 +215,4 @@ def costs(args: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, [standard, variants, faint, delay, one_file, costs], seeds=5)
+    main(__doc__, [standard, variants, faint, delay, one_file, mirrors, costs], seeds=5)

@@ -7,6 +7,7 @@ from dataclasses import replace
 from importlib.util import find_spec
 from itertools import product
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from hera_gencal.io.read.data.visibilities import open_visibilities
 from hera_gencal.models.catalogue import build_model
 from hera_gencal.models.fiducial import tapered_disc
 from hera_gencal.models.fit import BeamFit
+from hera_gencal.models.sky.bright_sources import BRIGHT_SOURCES
 from hera_gencal.pipeline.reader import blank
 from hera_gencal.report.omnical import solve_omnical
 from hera_gencal.report.statistics import without_interference
@@ -29,6 +31,7 @@ from hera_gencal.solver.learn.beams.beam_fit import fit_model
 from hera_gencal.solver.learn.paper.paper import PaperSolution, solve_paper
 from hera_gencal.solver.learn.sample import prepare_sample
 from scripts.benchmarks.accuracy.tools import main, print_header, print_row, run
+from scripts.benchmarks.yardstick.sky import catalogue, coarse_map
 
 SNRS = (1.0, 3.0, 10.0, 100.0, 1000.0)
 ERRORS = {"weak": WEAK, "strong": STRONG}
@@ -183,20 +186,49 @@ def real(args: argparse.Namespace) -> None:
     """Held-out chi-squared over redcal's in each quarter of the real observation's band.
 
     Channels in which redcal's own held-out chi-squared is ten times its quarter's median hold
-    interference, and are left out of both.
+    interference, and are left out of both. The last row is the pointing from each half of the band.
     """
-    path = _real_file()
-    print_header("seed", *(f"quarter {k + 1}" for k in range(4)), "models")
-    totals = np.zeros((2, 4))
+    path, sky = _real_file(), _default_sky()
+    cases: dict[str, dict[str, Any]] = {
+        "defaults": {},
+        "coupling on": {"coupling": "on"},
+        "sky model": {"sky_model": sky},
+    }
+    print_header("case", *(f"quarter {k + 1}" for k in range(4)), "decisions")
+    totals = np.zeros((len(cases), 2, 4))
     for seed in args.seeds:
-        pair = [run(path, seed, model=model, ex_ants=REAL_DEAD) for model in ("auto", "redcal")]
-        both = np.array([each.solution.held_out for each in pair])
-        sums = np.where(np.isnan(both).any(axis=0), 0, both).sum(axis=(1, 2))
-        quarters = np.array_split(sums, 4, axis=1)
-        found = np.transpose([q[:, q[1] < 10 * np.median(q[1])].sum(axis=1) for q in quarters])
-        totals += found
-        print_row(seed, *(found[0] / found[1]), ", ".join(b.label for b in pair[0].beams.bands))
-    print_row("**all**", *(totals[0] / totals[1]), "")
+        redcal = run(path, seed, model="redcal", ex_ants=REAL_DEAD)
+        for total, (name, case) in zip(totals, cases.items(), strict=True):
+            ours = run(path, seed, ex_ants=REAL_DEAD, **case)
+            both = np.array([each.solution.held_out for each in (ours, redcal)])
+            sums = np.where(np.isnan(both).any(axis=0), 0, both).sum(axis=(1, 2))
+            quarters = np.array_split(sums, 4, axis=1)
+            found = np.transpose([q[:, q[1] < 10 * np.median(q[1])].sum(axis=1) for q in quarters])
+            total += found
+            print_row(
+                f"{name}, seed {seed}", *(found[0] / found[1]), "; ".join(ours.beams.decisions)
+            )
+    for name, total in zip(cases, totals, strict=True):
+        print_row(f"**{name}**", *(total[0] / total[1]), "")
+
+    half = len(open_visibilities(path).freqs) // 2
+    halves = [
+        run(path, 0, ex_ants=REAL_DEAD, sky_model=sky, **{end: half}).beams
+        for end in ("flag_nchan_high", "flag_nchan_low")
+    ]
+    live = ~np.isin(halves[0].antennas, REAL_DEAD)
+    low, high = (each.readout[live, :2].ravel() for each in halves)
+    bars = np.hypot(*(each.readout_errors[live, :2].ravel() for each in halves))
+    print_header("halves' correlation", "rms pointing", "rms difference", "its error bar")
+    print_row(
+        float(np.corrcoef(low, high)[0, 1]), np.std([low, high]), np.std(low - high), bars.mean()
+    )
+
+
+def _default_sky() -> list[Any]:
+    """The default sky, as a user would give it: the run then tries it on a single sky too."""
+    ra, dec, flux, index = np.transpose(list(BRIGHT_SOURCES.values()))
+    return [catalogue(np.radians(ra), np.radians(dec), flux, index), coarse_map()]
 
 
 def minima(args: argparse.Namespace) -> None:

@@ -17,19 +17,19 @@ from scripts.benchmarks.yardstick.night import Feed, Night
 from scripts.benchmarks.yardstick.scores import calibrated_means, group_means
 
 SMOOTH_MHZ, SMOOTH_SECONDS = 10.0, 3600.0
-MOST_ANTENNAS = 200  # for omnical, which takes a second for each snapshot of 350
+MOST_SAMPLES = 1e7  # visibilities, which take omnical over a minute
 START_ERROR = 0.03  # hera_cal's firstcal fails on times hours apart, so omnical starts this near
 
 
 def omnical(feed: Feed) -> ComplexArray:
     """hera_cal's redundant gains, with the true degeneracies, as after absolute calibration.
 
-    On a large array our own redcal stands in: it gives the same gains a hundred times sooner.
+    On much data our own redcal stands in: it gives the same gains far sooner.
     """
     sim = feed.simulation
     errors = np.random.default_rng(0).normal(0, START_ERROR, (sim.layout.n_antennas, 1, 2))
     first = sim.truth.gains * np.exp(errors.view(complex))
-    if sim.layout.n_antennas > MOST_ANTENNAS:
+    if sim.data.vis.size > MOST_SAMPLES:
         return with_true_degeneracies(sim, solve_gains(sim.data, sim.layout, first).gains)
     reds, vis, weights = _containers(sim)
     gains = {(k, "Jee"): gain for k, gain in enumerate(first)}

@@ -107,25 +107,29 @@ def coarse_map() -> Any:
     return SkyModel.from_file(str(Path(DATA_PATH) / "gsm_icrs.skyh5"))
 
 
+def catalogue(ra: FloatArray, dec: FloatArray, flux: FloatArray, index: FloatArray) -> Any:
+    """A `SkyModel` of sources at these ICRS angles (radians), with `flux` in Jy at 150 MHz."""
+    return SkyModel(
+        name=[f"source{k}" for k in range(len(flux))],
+        ra=Longitude(ra, "rad"),
+        dec=Latitude(dec, "rad"),
+        frame="icrs",
+        stokes=np.outer([1, 0, 0, 0], flux)[:, None] * units.Jy,
+        spectral_type="spectral_index",
+        reference_frequency=np.full(len(flux), REFERENCE_FREQ) * units.Hz,
+        spectral_index=index,
+    )
+
+
 def known_sky(seed: int, turn_hours: float = 0.0) -> list[Any]:
     """A catalogue and a map, as `SkyModel`s. `turn_hours` moves both in right ascension."""
     true, gsm = sources(seed), coarse_map().copy()
     kept, turn = true.flux > KNOWN_JY, turn_hours * np.pi / 12
-    stokes = np.zeros((4, 1, kept.sum()))
-    stokes[0] = true.flux[kept] * generator(seed, Stream.SKY, 2).lognormal(0, FLUX_ERROR, sum(kept))
+    flux = true.flux[kept] * generator(seed, Stream.SKY, 2).lognormal(0, FLUX_ERROR, sum(kept))
     ra, dec = true.angles
-    catalogue = SkyModel(
-        name=[f"source{k}" for k in range(kept.sum())],
-        ra=Longitude(ra[kept] + turn, "rad"),
-        dec=Latitude(dec[kept], "rad"),
-        frame="icrs",
-        stokes=stokes * units.Jy,
-        spectral_type="spectral_index",
-        reference_frequency=np.full(kept.sum(), REFERENCE_FREQ) * units.Hz,
-        spectral_index=np.full(kept.sum(), -0.8),
-    )
+    listed = catalogue(ra[kept] + turn, dec[kept], flux, np.full(len(flux), -0.8))
     grid = HEALPix(gsm.nside, gsm.hpx_order)
     lon, lat = grid.healpix_to_lonlat(gsm.hpx_inds)
     source = grid.lonlat_to_healpix(lon - turn * units.rad, lat)
     gsm.stokes = gsm.stokes[..., np.argsort(gsm.hpx_inds)[source]]
-    return [catalogue, gsm]
+    return [listed, gsm]
