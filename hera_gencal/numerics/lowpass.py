@@ -17,7 +17,7 @@ def low_pass(values: ComplexArray, weights: FloatArray, freqs: FloatArray) -> Co
     Where no weight is within `REACH`, the result is 0.
     """
     out = np.zeros_like(values)
-    real, width = values.real.dtype, min(WIDTH, max(np.ptp(freqs), 1.0))
+    width = min(WIDTH, max(np.ptp(freqs), 1.0))
     for start in range(0, len(freqs), CHUNK):
         here = freqs[start : start + CHUNK]
         near = slice(*np.searchsorted(freqs, here[[0, -1]] + np.array([-1, 1]) * REACH * WIDTH))
@@ -31,10 +31,8 @@ def low_pass(values: ComplexArray, weights: FloatArray, freqs: FloatArray) -> Co
         row = np.divide(row, size, out=np.zeros_like(row), where=size > 0)
         given = np.where(weights[..., near] > 0, values[..., near], 0) * weights[..., near]
         parts = np.array([given.real, given.imag], float)
-        total = sum(share * _times(parts, each) for share, each in zip(row, kernels, strict=False))
-        out.real[..., start : start + CHUNK], out.imag[..., start : start + CHUNK] = total.astype(
-            real
-        )
+        real, imag = np.sum([row[k] * _times(parts, kernels[k]) for k in range(3)], axis=0)
+        out.real[..., start : start + CHUNK], out.imag[..., start : start + CHUNK] = real, imag
     return out
 
 

@@ -28,6 +28,7 @@ from hera_gencal.simulate.paper import RADIUS, STRONG, WEAK, simulate_paper
 from hera_gencal.solver.apply.gains import solve_gains
 from hera_gencal.solver.apply.sky import solve_sky
 from hera_gencal.solver.learn.beams.beam_fit import fit_model
+from hera_gencal.solver.learn.choice.validation import hold_out
 from hera_gencal.solver.learn.paper.paper import PaperSolution, solve_paper
 from hera_gencal.solver.learn.sample import prepare_sample
 from scripts.benchmarks.accuracy.tools import main, print_header, print_row, run
@@ -213,7 +214,7 @@ def real(args: argparse.Namespace) -> None:
 
     half = len(open_visibilities(path).freqs) // 2
     halves = [
-        run(path, 0, ex_ants=REAL_DEAD, sky_model=sky, **{end: half}).beams
+        run(path, 0, hold_out, ex_ants=REAL_DEAD, sky_model=sky, **{end: half}).beams
         for end in ("flag_nchan_high", "flag_nchan_low")
     ]
     live = ~np.isin(halves[0].antennas, REAL_DEAD)

@@ -79,8 +79,10 @@ def costs(folder: Path) -> dict[str, float]:
         "stored": stored,
         "without coupling": (*stored, "--coupling", "off"),
     }
-    aside = "--outdir", str(folder / "costs")
-    return {name: timed_run(folder, [*flags, *aside]) for name, flags in cases.items()}
+    return {
+        name: timed_run(folder, [*flags, "--outdir", str(folder / name)])
+        for name, flags in cases.items()
+    }
 
 
 def run_ours(night: Night, folder: Path, flags: Sequence[str]) -> Ours:

@@ -10,6 +10,7 @@ from hera_cal.datacontainer import DataContainer
 
 from hera_gencal.arrays import ComplexArray
 from hera_gencal.geometry.alignment import aligned_logs
+from hera_gencal.geometry.clock import DAY
 from hera_gencal.report.omnical import OMNICAL
 from hera_gencal.simulate.observation import Simulation
 from hera_gencal.solver.apply.gains import solve_gains
@@ -73,18 +74,25 @@ def sky_calibrated(night: Night, feed: Feed) -> ComplexArray:
 
 
 def smoothed(night: Night, gains: ComplexArray) -> ComplexArray:
-    """Gains (n_antennas, n_times, n_freqs) through hera_cal's filter of 10 MHz and an hour."""
-    weights = np.tile(1.0 - night.flags, (len(night.times), 1))
+    """Gains (n_antennas, n_times, n_freqs) through hera_cal's filter of 10 MHz and an hour.
+
+    It needs several even times, so the repeats of each are averaged, and a lone one is copied.
+    """
+    repeats, count = night.options.repeats, night.options.times
+    gains, times = gains.reshape(len(gains), count, repeats, -1).mean(2), night.times[::repeats]
+    if count == 1:
+        gains, times = gains.repeat(3, axis=1), times + np.arange(3) / 24
+    weights = np.tile(1.0 - night.flags, (len(times), 1))
     # The filter cannot pass more than the times can hold.
-    scale = max(SMOOTH_SECONDS, 2.01 * 86400 * (night.times[1] - night.times[0]))
-    arguments = weights, night.freqs, night.times, SMOOTH_MHZ, scale
+    scale = max(SMOOTH_SECONDS, 2.01 * DAY * np.ptp(times[:2]))
+    arguments = weights, night.freqs, times, SMOOTH_MHZ, scale
     options: dict[str, Any] = {"method": "DPSS", "skip_flagged_edges": False, "cached_input": {}}
     rows = []
     for row in gains:
         row, found = smooth_cal.time_freq_2D_filter(row, *arguments, **options)
         options.update(cached_input=found["cached_input"], dpss_vectors=found["dpss_vectors"])
-        rows.append(row)
-    return np.array(rows)
+        rows.append(row[:count])
+    return np.repeat(rows, repeats, axis=1)
 
 
 def with_true_degeneracies(sim: Simulation, gains: ComplexArray) -> ComplexArray:
