@@ -25,7 +25,7 @@ FILE_SECONDS = 19.3  # HERA writes a file of two integrations this often
 SIZES: dict[str, tuple[Any, Any, str]] = {
     "antennas": ([37, 127, 350], [7, 19], "versus, applying, parallel: hexagons, or 350 for HERA"),
     "channels": (384, 16, "versus, applying, parallel: channels"),
-    "effort": (0.1, 0.25, "the --effort of the instruments that are stored and reused"),
+    "effort": (0.4, 0.25, "the --effort of the instruments that are stored and reused"),
     "full": ([350, 1536], [19, 32], "memory: antennas and channels"),
     "base": ([127, 32], [19, 4], "scaling: antennas, and channels before the tenfold"),
     "core": (350, 37, "kernel: how many of HERA's antennas"),
