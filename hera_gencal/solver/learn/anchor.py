@@ -17,6 +17,7 @@ from hera_gencal.models.template import TemplateModel
 from hera_gencal.numerics.iterative import ratio
 from hera_gencal.numerics.parallel import thread_map
 from hera_gencal.solver.learn.frame import with_true_slope
+from hera_gencal.solver.learn.readout.uncertainty import MIN_SKIES
 from hera_gencal.solver.learn.sample import Part, Sample
 from hera_gencal.solver.snapshot.sky_mean import block_cells, frame_factors, sun_flux, with_sky_mean
 from hera_gencal.solver.snapshot.spectra import visibility_power
@@ -30,15 +31,17 @@ SCOUT_BLOCKS = 6  # enough to rank the beams
 class Proof(NamedTuple):
     """What makes a match more than chance: standard errors, where each group under each distinct
     sky is one chance, and the share of the power that it explains. `credit` multiplies that share
-    when matches are ranked."""
+    when matches are ranked. The best `spent` skies do not count, if there are several."""
 
     significance: float
     explained: float
     credit: float
+    spent: int
 
 
-# At the best of all slopes, a wrong sky or beam has reached 12 standard errors and 4%.
-GIVEN_SLOPE, SEARCHED_SLOPE = Proof(3.5, 0.01, 2.0), Proof(8.0, 0.05, 1.0)
+# Some slope lays any one bright source on another, so the sky that chose it is no evidence. Even
+# so, at the best of all slopes a wrong sky or beam has explained 4%.
+GIVEN_SLOPE, SEARCHED_SLOPE = Proof(3.5, 0.01, 2.0, 0), Proof(7.0, 0.05, 1.0, 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,6 +124,8 @@ def _match(
         left, whole = ((weights * np.abs(x) ** 2).sum() for x in (vis - known, vis))
         prior = SkyPrior(sky, frame, nodes, np.outer(scales, levels), float(1 - left / whole))
         overlaps = (weights * vis * known.conj()) @ (skies[:, None] == np.unique(skies))
+        if sample.n_skies >= MIN_SKIES:
+            overlaps = overlaps[:, np.argsort(-overlaps.real.sum(axis=0))[proof.spent :]]
         significance = overlaps.real.sum() / (np.linalg.norm(overlaps) / np.sqrt(2) + 1e-300)
         beam = f"{model.fiducial.source}, {model.fiducial.half_width:.1f} m"
         logger.debug("%s: the sky explains %.3f, %.1f sigma", beam, prior.explained, significance)
