@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from hera_gencal import GencalError, calibrate, read_beams
+from hera_gencal import GencalError, apply_calibration, calibrate, read_beams
 from hera_gencal.beams import Band
 from hera_gencal.io.read.data.visibilities import baseline_numbers, open_visibilities
 from hera_gencal.io.write.simulated import to_uvcal, to_uvdata
@@ -21,6 +21,7 @@ from hera_gencal.solver.learn.choice.validation import hold_out
 from tests.pipeline import examples as ex
 
 KIND = {"perfect": False, "n_times": 3, "n_freqs": 20, "n_pols": 1}
+STORED_V1 = Path(__file__).parents[1] / "io" / "beams_v1.h5"
 PIXEL = {"model": "pixel", "order": 1, "effort": 0.3}
 
 
@@ -144,7 +145,7 @@ def test_tiles_cover_the_file_once_within_the_budget(spare):
 
 
 def test_stored_beams_with_unlike_bands_leave_no_step():
-    stored, freqs = read_beams(Path(__file__).parents[1] / "io" / "beams_v1.h5"), channels(96)
+    stored, freqs = read_beams(STORED_V1), channels(96)
     modelled = stored.pols["ee"].bands[0]
     bands = Band(freqs[0], 150e6), replace(modelled, low=150e6, high=freqs[-1])
     stored = replace(stored, pols={"ee": replace(stored.pols["ee"], bands=bands)})
@@ -156,3 +157,18 @@ def test_stored_beams_with_unlike_bands_leave_no_step():
     change = ours / plain - 1
     assert np.abs(change).max() > 0.03
     assert np.abs(np.diff(change, 2, axis=1)).max() < 0.02 * np.abs(change).max()
+
+
+def test_tiles_do_not_matter_where_snapshots_are_averaged():
+    stored, axes = STORED_V1, (night_times(3, 20 / 3600), channels(134))
+    sim = dishes.simulate_dishes(ex.LAYOUT, *axes, n_sources=4000, seed=1)
+    data, seed = to_uvdata(sim), to_uvcal(sim)
+    data.flag_array[:, 5] = True
+    cuts = {"threads": 1}, {"threads": 3, "nInt_to_load": 1}
+    whole, cut = (calibrate(data, seed, beams=stored, **means).cal for means in cuts)
+    ex.assert_same(whole, cut)
+    plain = calibrate(data, seed, model="redcal").cal
+    assert np.median(whole.total_quality_array) < 0.1 * np.median(plain.total_quality_array)
+    first, second = (apply_calibration(data, whole, stored, **means) for means in cuts)
+    np.testing.assert_allclose(first.data_array, second.data_array, rtol=1e-4, atol=1e-3)
+    assert not first.data_array[:, 5].any()
