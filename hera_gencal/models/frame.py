@@ -4,7 +4,7 @@ Redundancy leaves that slope to the seed, but the coupling and a sky model both 
 gains change little in a night, so these curves carry it to every file, whatever its seed.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -16,7 +16,8 @@ from hera_gencal.models.legendre import legendre_basis
 class GainCurves:
     """log g = 2 pi i f `delays` + Legendre `terms` over `span` (Hz) + `drift` over `night` (JD).
 
-    `drift` lacks the constant term. `known` marks the antennas that had data.
+    `drift` lacks the constant term. `known` marks the antennas that had data. The cables add
+    `echoes` exp(2 pi i f `echo_delays`), both (n_antennas, n_echoes), if any were looked for.
     """
 
     span: FloatArray
@@ -25,10 +26,14 @@ class GainCurves:
     night: FloatArray
     drift: ComplexArray
     known: IntArray
+    echoes: ComplexArray = field(default_factory=lambda: np.zeros(0, complex))
+    echo_delays: FloatArray = field(default_factory=lambda: np.zeros(0))
 
     def at(self, freqs: FloatArray) -> ComplexArray:
         """The gains without their drift, (n_antennas, n_freqs)."""
         smooth = self.terms @ legendre_basis(freqs, self.span, self.terms.shape[1]).T
+        for sizes, delays in zip(self.echoes.T, self.echo_delays.T, strict=True):
+            smooth = smooth + sizes[:, None] * np.exp(2j * np.pi * np.outer(delays, freqs))
         return np.exp(2j * np.pi * np.outer(self.delays, freqs) + smooth)
 
     def drift_at(self, times: FloatArray) -> ComplexArray:
@@ -50,4 +55,5 @@ class GainCurves:
         """The curves in the order `rows`. Row -1 is an antenna of which nothing is known."""
         known = np.where(rows >= 0, self.known[rows], 0)
         terms, drift = self.terms[rows], self.drift[rows]
-        return GainCurves(self.span, self.delays[rows], terms, self.night, drift, known)
+        cables = (each[rows] if each.size else each for each in (self.echoes, self.echo_delays))
+        return GainCurves(self.span, self.delays[rows], terms, self.night, drift, known, *cables)

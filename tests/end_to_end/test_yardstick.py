@@ -38,7 +38,6 @@ def test_without_coupling_the_defaults_do_no_harm(cache, tmp_path):
     night = simulate_night(SMALL, cache)
     redcal = contest.write_night(night, tmp_path)
     figures = contest.figures(night, contest.run_ours(night, tmp_path, []), redcal)
-    print(figures)
     assert figures["gen_vis leakage / redcal's"] < 1.5
     assert figures["calfits leakage / redcal's"] < 1.2
     assert figures["/ redcal's"] < 0.5
@@ -47,11 +46,18 @@ def test_without_coupling_the_defaults_do_no_harm(cache, tmp_path):
 
 def test_coupling_is_undone_and_the_pointing_found(coupled):
     figures = coupled[1]
-    print(figures)
     assert figures["smoothed redcal's leakage / apply's"] > 5
     assert figures["coupling %"] == pytest.approx(1, rel=0.25)
     assert figures["pointing deg"] < 0.12 and figures["within 2 bars %"] > 80
     assert figures["/ redcal's"] < 0.5
+
+
+def test_cable_echoes_and_crosstalk_do_not_pass_for_coupling(cache, tmp_path):
+    night = simulate_night(replace(SMALL, coupling=0.01, reflections=0.01, crosstalk=1e-4), cache)
+    redcal = contest.write_night(night, tmp_path)
+    ours = contest.run_ours(night, tmp_path, ["--model", "redcal", "--coupling", "on"])
+    assert ours.beams.coupling.frame.echoes.any(axis=1).mean() > 0.8
+    assert contest.figures(night, ours, redcal)["gen_vis leakage / redcal's"] < 1
 
 
 def test_the_beam_file_holds_the_whole_instrument(coupled, tmp_path):

@@ -245,7 +245,7 @@ class _Search:
         self, beams: PolarizationBeams, fit: BeamFit, *, trusted: bool
     ) -> PolarizationBeams:
         live = antennas_of(self.sample.layout, self.sample.usable)
-        values, errors = read_out(fit, live, trusted=trusted)
+        values, errors = read_out(fit, live, self.sample.n_skies, trusted=trusted)
         return replace(beams, readout=values, readout_errors=errors)
 
 

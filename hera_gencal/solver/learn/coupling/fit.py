@@ -15,6 +15,7 @@ from hera_gencal.arrays import BoolArray, ComplexArray, FloatArray, Snapshots
 from hera_gencal.geometry.layout import Layout
 from hera_gencal.models.coupling import Coupling
 from hera_gencal.numerics.iterative import conjugate_gradients
+from hera_gencal.solver.learn.coupling.cables import with_echoes
 from hera_gencal.solver.learn.coupling.leftover import (
     Leftover,
     by_channel,
@@ -48,6 +49,8 @@ class CouplingFit:
         data, curves = drawn.data, drawn.curves(layout, channels, threads)
         first = leftover(data, layout, drawn.start, curves, hidden, threads)
         usable = usable_snapshots(first)
+        clean = first.redcal._replace(solved=first.redcal.solved & usable)
+        curves = with_echoes(curves, clean, data, layout)
         kept = np.flatnonzero(usable.any(axis=0))
         self.data = data = replace(data, weights=data.weights * usable).at_channels(kept)
         assert data.autos is not None and data.clock is not None

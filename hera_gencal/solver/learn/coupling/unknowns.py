@@ -19,6 +19,9 @@ from hera_gencal.solver.learn.frame import lattice_places
 # Beyond the light's own path, x holds the ringing of dish and feed. Its power is taken to fall by
 # e in `RINGING` seconds; the fit learns the rest of that spectrum, out to `LONGEST_ECHO`.
 RINGING, LONGEST_ECHO = 28e-9, 320e-9
+# Where the cables echo, x stops short of their delays. Its long ringing shows only through the
+# spread of r, and what is left of an echo is enough to pass for it.
+LONGEST_BESIDE_CABLES = 60e-9
 WEAKEST_MODE = 1e-5  # of the strongest, in power
 FIRST_NOISE = 0.03  # of a first guess, in each mode, as a share of the power in all
 RECEIVER_SHARE = 0.3  # of the mean autocorrelation, to start from: about right for HERA at 150 MHz
@@ -63,7 +66,8 @@ class Unknowns:
         self.vectors = core_of(layout).layout.group_vectors
         lengths, band = np.hypot(*self.vectors.T), max(np.ptp(channels), 1 / LONGEST_ECHO)
         self._fall_off = lengths.min() / lengths
-        longest = min(LONGEST_ECHO, 0.35 * len(freqs) / band)  # as the sample's spacing allows
+        longest = LONGEST_BESIDE_CABLES if curves.echoes.any() else LONGEST_ECHO
+        longest = min(longest, 0.35 * len(freqs) / band)  # as the sample's spacing allows
         self._delays = np.linspace(-1, 1, 2 * round(2 * band * longest) + 1) * longest
         sizes = np.exp(-np.abs(self._delays) / RINGING / 2)
         sizes /= np.linalg.norm(sizes)

@@ -7,11 +7,14 @@ from hera_gencal.beams import unconstrained_errors
 from hera_gencal.models.fit import BeamFit
 
 # Without a sky model, only the overlap of neighbouring groups tells east from west. Maps have come
-# out mirrored on 19 dishes, and wherever the model did not fit, as under HERA's own beam.
-FEWEST_ANTENNAS, WORST_CHISQ = 30, 2.0
+# out mirrored on 19 dishes, under 8 sparse skies, and wherever the model did not fit, as under
+# HERA's own beam.
+FEWEST_ANTENNAS, FEWEST_SKIES, WORST_CHISQ = 30, 12, 2.0
 
 
-def read_out(fit: BeamFit, live: BoolArray, *, trusted: bool) -> tuple[FloatArray, FloatArray]:
+def read_out(
+    fit: BeamFit, live: BoolArray, n_skies: int, *, trusted: bool
+) -> tuple[FloatArray, FloatArray]:
     """Values and errors, (n_antennas, 5), from a taylor or template fit: means over its band.
 
     If the fit is not `trusted`, it has found differences that do not predict unseen baselines, and
@@ -20,7 +23,8 @@ def read_out(fit: BeamFit, live: BoolArray, *, trusted: bool) -> tuple[FloatArra
     """
     values, errors = fit.parameters[:, :5, 0], fit.errors[:, :5, 0]
     values = values - values[live].mean(axis=0)
-    settled = fit.sky is not None or (live.sum() >= FEWEST_ANTENNAS and fit.chisq < WORST_CHISQ)
+    enough = live.sum() >= FEWEST_ANTENNAS and n_skies >= FEWEST_SKIES
+    settled = fit.sky is not None or (enough and fit.chisq < WORST_CHISQ)
     if not (trusted and settled):
         errors = np.hypot(errors, np.hypot(values, values[live].std(axis=0)))
     unknown = unconstrained_errors(fit.model.fiducial)
