@@ -14,7 +14,7 @@ hera-gencal compare "$hera_cal/data/zen.2457999.76839.xx.HH.uvA" --outdir "$outd
 echo
 echo "== A simulated night: 37 dishes, mispointed by 0.5 degrees rms and coupled at 1%"
 hera-gencal simulate "$outdir/night.uvh5" --antennas 37 --times 16 --hours 8 --channels 24 \
-    --channel_khz 900 --pols 1 --sources 6000 --coupling 0.01 --clobber
+    --channel_khz 1200 --pols 1 --sources 6000 --coupling 0.01 --clobber
 hera-gencal compare "$outdir/night.uvh5" --model taylor --sky_model none --outdir "$outdir" --clobber
 
 python - "$outdir" <<'PYTHON'
