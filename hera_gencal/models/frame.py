@@ -32,8 +32,7 @@ class GainCurves:
     def at(self, freqs: FloatArray) -> ComplexArray:
         """The gains without their drift, (n_antennas, n_freqs)."""
         smooth = self.terms @ legendre_basis(freqs, self.span, self.terms.shape[1]).T
-        for sizes, delays in zip(self.echoes.T, self.echo_delays.T, strict=True):
-            smooth = smooth + sizes[:, None] * np.exp(2j * np.pi * np.outer(delays, freqs))
+        smooth = smooth + echo_logs(self.echoes, self.echo_delays, freqs)
         return np.exp(2j * np.pi * np.outer(self.delays, freqs) + smooth)
 
     def drift_at(self, times: FloatArray) -> ComplexArray:
@@ -57,3 +56,12 @@ class GainCurves:
         terms, drift = self.terms[rows], self.drift[rows]
         cables = (each[rows] if each.size else each for each in (self.echoes, self.echo_delays))
         return GainCurves(self.span, self.delays[rows], terms, self.night, drift, known, *cables)
+
+
+def echo_logs(echoes: ComplexArray, delays: FloatArray, freqs: FloatArray) -> ComplexArray | float:
+    """What the `echoes` of `GainCurves` add to the log gains, (n_antennas, n_freqs), or 0."""
+    return sum(
+        sizes[:, None] * np.exp(2j * np.pi * np.outer(own, freqs))
+        for sizes, own in zip(echoes.T, delays.T, strict=True)
+        if sizes.any()
+    )

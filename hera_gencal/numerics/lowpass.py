@@ -31,8 +31,10 @@ def low_pass(values: ComplexArray, weights: FloatArray, freqs: FloatArray) -> Co
         row = np.divide(row, size, out=np.zeros_like(row), where=size > 0)
         given = np.where(weights[..., near] > 0, values[..., near], 0) * weights[..., near]
         parts = np.array([given.real, given.imag], float)
-        real, imag = np.sum([row[k] * _times(parts, kernels[k]) for k in range(3)], axis=0)
-        out.real[..., start : start + CHUNK], out.imag[..., start : start + CHUNK] = real, imag
+        total = row[0] * _times(parts, kernels[0])
+        for k in (1, 2):
+            total += row[k] * _times(parts, kernels[k])
+        out.real[..., start : start + CHUNK], out.imag[..., start : start + CHUNK] = total
     return out
 
 

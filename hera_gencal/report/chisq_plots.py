@@ -5,6 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from hera_gencal.arrays import FloatArray
+from hera_gencal.geometry.clock import DAY
 from hera_gencal.report.comparison import Comparison
 from hera_gencal.report.drawing import (
     FAINT,
@@ -50,7 +51,7 @@ def plot_chisq_by_frequency(comparison: Comparison, pol: str | None = None) -> F
 def plot_chisq_by_time(comparison: Comparison, pol: str | None = None) -> Figure:
     """Held-out and fitted chi-squared in each integration."""
     pol, part = comparison.select(pol)
-    seconds = (comparison.times - comparison.times[0]) * 86400
+    seconds = (comparison.times - comparison.times[0]) * DAY
     unit, size = ("hours", 3600) if seconds[-1] > 3600 else ("seconds", 1)
     label = f"time ({unit} after JD {comparison.times[0]:.5f})"
     return _panels(pol, seconds / size, (part.held_out.time, part.fitted.time), label)

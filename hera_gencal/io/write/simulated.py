@@ -13,6 +13,7 @@ from numpy.typing import DTypeLike
 
 from hera_gencal.arrays import ComplexArray, FloatArray
 from hera_gencal.errors import GencalError
+from hera_gencal.geometry.clock import DAY
 from hera_gencal.geometry.hera import hera_location
 from hera_gencal.io.guard import offline
 from hera_gencal.simulate.observation import (
@@ -170,7 +171,7 @@ def _as_list(simulations: Simulation | Sequence[Simulation]) -> list[Simulation]
 def _widths(times: FloatArray, freqs: FloatArray) -> tuple[float, float]:
     """Integration time (s) and channel width (Hz)."""
     return (
-        float(np.median(np.diff(times))) * 86400 if len(times) > 1 else HERA_INTEGRATION,
+        float(np.median(np.diff(times))) * DAY if len(times) > 1 else HERA_INTEGRATION,
         float(np.median(np.diff(freqs))) if len(freqs) > 1 else HERA_CHANNEL,
     )
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from hera_gencal.arrays import ComplexArray, FloatArray
 from hera_gencal.numerics.iterative import ratio
+from hera_gencal.numerics.medians import row_medians
 from hera_gencal.pipeline.correct.target import Target
 from hera_gencal.pipeline.correct.tiles import N_PROBES, Excess
 from hera_gencal.pipeline.resources.budget import Tile
@@ -65,7 +66,7 @@ class HeldExcess:
     def _weights(self, times: range) -> FloatArray:
         """How far each snapshot is trusted. One that interference has bent counts for little."""
         probes, level = self._probes[:, times.start : times.stop], self._level[times]
-        usual = np.ma.median(np.ma.array(level, mask=level == 0), axis=1, keepdims=True).filled(0)
+        usual = row_medians(level, level != 0)[:, None]
         shares = np.nan_to_num(probes) * ratio(np.ones_like(usual), usual)
         return snapshot_weights(shares, np.isfinite(probes), self._freqs)
 

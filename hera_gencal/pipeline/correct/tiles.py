@@ -101,8 +101,8 @@ def _parallel_hand(
     sky.excess[sky.counts[groups] == 0] = np.nan
     values = sky.excess if sky.baseline_excess is None else sky.baseline_excess
     level = np.sqrt(np.mean(np.abs(sky.group_vis[groups[:N_PROBES]], dtype=float) ** 2, axis=0))
-    probes, level = bins.spread(sky.excess[:N_PROBES], grid), bins.spread(level, grid)
-    return Excess(bins.spread(values[rows.modelled], grid), probes, level)
+    excess = Excess(values[rows.modelled], sky.excess[:N_PROBES].copy(), level)
+    return Excess(*(bins.spread(part, grid) for part in excess)) if bins.size > 1 else excess
 
 
 def _cross_hands(

@@ -38,8 +38,9 @@ def solve_binned(
         return bins.spread(values, grid)
 
     # The beams take as much from the sum over a bin's snapshots as from the bin's mean.
-    kept = 1 - ratio(before.sums - after.sums, bins.sums(sky.sums))
-    chisq, antenna_chisq = reduced_chisq(sky.sums * spread(kept.clip(0)))
+    sums = sky.sums
+    kept = 1 - ratio(before.sums - after.sums, bins.sums(sums))
+    chisq, antenna_chisq = reduced_chisq(sums * spread(kept.clip(0)))
     sky = replace(sky, excess=spread(after.excess), chisq=chisq, antenna_chisq=antenna_chisq)
     counts = bins.sums(fine.modelled.astype(np.float32))
     return fine._replace(

@@ -9,6 +9,7 @@ import numpy as np
 from hera_gencal.arrays import BoolArray, ComplexArray, FloatArray
 from hera_gencal.numerics.iterative import ratio
 from hera_gencal.numerics.lowpass import low_pass
+from hera_gencal.numerics.medians import row_medians
 
 TAIL = 9.0  # times the usual squared distance from the smooth curve, at which a weight is a quarter
 REWEIGHTINGS = 3  # one without the smooth curve, one with it, and one with the outliers out of it
@@ -30,7 +31,7 @@ def snapshot_weights(logs: ComplexArray, known: BoolArray, freqs: FloatArray) ->
         return ratio((np.abs(np.where(known, logs - smooth, 0)) ** 2).sum(axis=0), count)
 
     def usual(sizes: FloatArray) -> FloatArray:
-        return np.ma.median(np.ma.array(sizes, mask=count == 0), axis=1, keepdims=True).filled(0)
+        return row_medians(sizes, count > 0)[:, None]
 
     sizes = distances(0.0)
     weights = plausible = (count > 0) / (1 + (sizes / LARGEST**2) ** 2) ** 2

@@ -134,9 +134,7 @@ def _match(
 
     # A coarse map can be far off where the sources are right, so they also get a search alone.
     sizes = np.sqrt((weights * np.abs(models) ** 2).sum(axis=(1, 2)))
-    guides = np.tensordot(
-        ratio(np.array([[1.0, 1, 1], [1, 0, 1]]), np.array([sizes] * 2)), models, 1
-    )
+    guides = np.tensordot(ratio(np.array([[1.0, 1, 1], [1, 0, 1]]), sizes), models, 1)
     searched = [with_true_slope(frames[0], weights * vis * x.conj(), layout, freqs) for x in guides]
     found = [under(frame, GIVEN_SLOPE) for frame in frames]
     return max(found + [under(frame, SEARCHED_SLOPE) for frame in searched], key=_rank)

@@ -8,6 +8,7 @@ from hera_gencal.geometry.alignment import aligned_logs
 from hera_gencal.geometry.layout import Layout
 from hera_gencal.models.frame import GainCurves
 from hera_gencal.models.legendre import legendre_basis
+from hera_gencal.numerics.medians import row_medians
 
 TERM_WIDTH = 15e6  # Hz for each Legendre term: antennas' bandpasses differ slowly
 TERM_HOURS = 3.0  # likewise in time: gains follow the temperature
@@ -29,7 +30,7 @@ def cable_delays(
         return np.zeros(len(gains))
     paired = solved[:, 1:] & solved[:, :-1] & (gaps <= 1.5 * np.median(gaps))
     steps = aligned_logs(layout, gains[:, 1:] / gains[:, :-1], paired)
-    return np.ma.median(np.ma.array(steps.imag / gaps, mask=~paired), axis=1).filled(0) / 2 / np.pi
+    return row_medians(steps.imag / gaps, paired) / 2 / np.pi
 
 
 def gain_curves(

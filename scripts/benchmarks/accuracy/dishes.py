@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from hera_gencal.arrays import BoolArray, ComplexArray, FloatArray
+from hera_gencal.geometry.clock import DAY
 from hera_gencal.geometry.layout import Layout
 from hera_gencal.simulate.arrays import hera, hexagon
 from hera_gencal.simulate.dishes import simulate_dishes
@@ -157,7 +158,7 @@ def one_file(args: argparse.Namespace) -> None:
     for snr in args.snr or (3.0, 10.0, 30.0, 100.0):
         ratios, oriented = [], 0
         for seed in args.seeds:
-            times = night[seed % len(night)] + np.array([0, 10 / 86400])
+            times = night[seed % len(night)] + np.array([0, 10 / DAY])
             sim = simulate_matvis(seed=seed, cache=args.cache, times=times, freqs=freqs, snr=snr)
             ours = run(sim, seed)
             both = ours.solution.gains, ours.solution.redcal

@@ -12,6 +12,7 @@ from hera_gencal.beams import PolarizationBeams
 from hera_gencal.geometry.alignment import aligned_logs
 from hera_gencal.geometry.core import core_of
 from hera_gencal.geometry.layout import Layout
+from hera_gencal.numerics.medians import row_medians
 from hera_gencal.solver.apply.gains import GainSolution
 from hera_gencal.solver.apply.gauge.echoes import fit_echoes
 from hera_gencal.solver.apply.gauge.gauge import fix_gauge, free_spaces
@@ -81,7 +82,7 @@ def smooth_curves(
     gains, gaps = np.where(solved, gains, 1), np.diff(freqs)
     paired = solved[:, 1:] & solved[:, :-1] & (gaps <= 1.5 * np.median(gaps))
     steps = aligned_logs(layout, gains[:, 1:] / gains[:, :-1], paired)
-    rates = np.ma.median(np.ma.array(steps.imag / gaps, mask=~paired), axis=1).filled(0)
+    rates = row_medians(steps.imag / gaps, paired)
     # The anchor is the quietest of the fullest channels.
     roughness = np.abs(steps - 1j * np.outer(rates, gaps) * paired).sum(axis=0)
     middling = np.abs(np.arange(len(gaps)) / len(gaps) - 0.5) > 0.3

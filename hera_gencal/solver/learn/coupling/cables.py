@@ -7,7 +7,7 @@ import numpy as np
 from hera_gencal.arrays import FloatArray, Snapshots
 from hera_gencal.geometry.alignment import aligned_logs
 from hera_gencal.geometry.layout import Layout
-from hera_gencal.models.frame import GainCurves
+from hera_gencal.models.frame import GainCurves, echo_logs
 from hera_gencal.models.legendre import legendre_basis
 from hera_gencal.numerics.lowpass import low_pass
 from hera_gencal.solver.apply.gains import GainSolution
@@ -46,13 +46,13 @@ def with_echoes(
     seen, shown = ~np.ma.getmaskarray(static), spectrum(powers) > FAINTEST
     echoes, delays = np.zeros((len(seen), MOST_ECHOES), complex), np.zeros((len(seen), MOST_ECHOES))
     for k in range(MOST_ECHOES):
-        rest = static - np.einsum(
-            "ne,nef->nf", echoes, np.exp(2j * np.pi * delays[..., None] * freqs)
-        )
+        rest = static - echo_logs(echoes, delays, freqs)
         sizes = spectrum(rest) * shown * (echoes[:, :k] != 0).all(axis=1, keepdims=True)
         for i in np.flatnonzero(sizes.max(axis=1) > FAINTEST):
             delays[i, k] = trials[sizes[i].argmax()]
             columns = np.hstack([np.exp(2j * np.pi * np.outer(freqs, delays[i, : k + 1])), smooth])
             terms = np.linalg.lstsq(columns[seen[i]], static[i].compressed())[0]
             echoes[i, : k + 1] = terms[: k + 1]
+        if not echoes[:, k].any():
+            break
     return replace(curves, echoes=echoes, echo_delays=delays)

@@ -10,6 +10,7 @@ from hera_gencal.geometry.layout import Layout
 from hera_gencal.models.frame import GainCurves
 from hera_gencal.models.legendre import legendre_basis
 from hera_gencal.numerics.iterative import ratio
+from hera_gencal.numerics.medians import row_medians
 from hera_gencal.solver.apply.gains import GainSolution, solve_gains
 from hera_gencal.solver.snapshot.robust import WRECKED
 
@@ -69,8 +70,7 @@ def usable_snapshots(first: Leftover) -> BoolArray:
     usable = counts > 0
     for values in (first.residual, first.model * first.roots):
         power = (np.abs(values) ** 2).sum(axis=1).T / np.maximum(counts, 1)
-        usual = np.ma.median(np.ma.array(power, mask=counts == 0), axis=1, keepdims=True)
-        usable &= power <= WRECKED * usual.filled(0)
+        usable &= power <= WRECKED * row_medians(power, counts > 0)[:, None]
     return usable & (usable.sum(axis=0) >= (1 - MOST_MISSING) * usable.any(axis=1).sum())
 
 
