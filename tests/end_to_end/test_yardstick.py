@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from hera_gencal import GencalError, calibrate, read_beams
+from hera_gencal.models.frame import echo_logs
 from scripts.benchmarks.yardstick import contest
 from scripts.benchmarks.yardstick.beam import beam_file
 from scripts.benchmarks.yardstick.night import Options, simulate_night
@@ -52,12 +53,16 @@ def test_coupling_is_undone_and_the_pointing_found(coupled):
     assert figures["/ redcal's"] < 0.5
 
 
-def test_cable_echoes_and_crosstalk_do_not_pass_for_coupling(cache, tmp_path):
-    night = simulate_night(replace(SMALL, coupling=0.01, reflections=0.01, crosstalk=1e-4), cache)
-    redcal = contest.write_night(night, tmp_path)
-    ours = contest.run_ours(night, tmp_path, ["--model", "redcal", "--coupling", "on"])
-    assert ours.beams.coupling.frame.echoes.any(axis=1).mean() > 0.8
-    assert contest.figures(night, ours, redcal)["gen_vis leakage / redcal's"] < 1
+@pytest.mark.parametrize(("crosstalk", "least"), [(0.0, 5), (1e-4, 1)])
+def test_cable_echoes_and_crosstalk_do_not_pass_for_coupling(cache, tmp_path, crosstalk, least):
+    options = replace(SMALL, coupling=0.01, reflections=0.01, crosstalk=crosstalk)
+    redcal = contest.write_night(night := simulate_night(options, cache), tmp_path)
+    flags = ["--model", "redcal", "--coupling", "on", "--max_rerun", "1"]
+    ours = contest.run_ours(night, tmp_path, flags)
+    figures, frame = contest.figures(night, ours, redcal), ours.beams.coupling.frame
+    assert figures["smoothed redcal's leakage / apply's"] > least
+    found = echo_logs(frame.echoes, frame.echo_delays, night.freqs)
+    assert np.median(np.std(found - np.log(night.feeds["ee"].echoes[:, 0]), axis=1)) < 0.001
 
 
 def test_the_beam_file_holds_the_whole_instrument(coupled, tmp_path):

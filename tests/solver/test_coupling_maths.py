@@ -94,3 +94,13 @@ def test_pull_is_the_adjoint_of_change(case):
     step, values = rng.normal(size=len(case[1])), normal(rng, *response.roots.shape)
     forward = np.vdot(response.change(jacobian.change(step)), values).real
     assert step @ jacobian.pull(response.pull(values)) == pytest.approx(forward, rel=1e-5)
+
+
+def test_a_wrecked_time_does_not_reach_the_one_that_shares_its_products(case):
+    unknowns, flat, _, data = case
+    coupling, outs = unknowns.coupling(flat, np.ones(N)), []
+    for wreck, weights in ((1, [1, 1, 1, 1]), (1e9, [1, 1, 1, 1]), (1, [0, 1, 1, 1])):
+        vis = (data.vis * np.c_[[wreck, 1, 1, 1]]).astype(np.complex64)
+        decouple(replace(data, vis=vis, weights=data.weights * np.c_[weights]), LAYOUT, coupling)
+        outs.append(vis[:, 1:])
+    np.testing.assert_allclose(outs[1:], [outs[0]] * 2, atol=1e-4)

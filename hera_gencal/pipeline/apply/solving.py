@@ -183,7 +183,7 @@ def _solve_tile(work: _Work, tile: Tile, threads: int) -> list[ComplexArray]:
     layout, data = reader.job.layout, reader.tile(tile).data
     screen.apply(data, layout)
     start = reader.start(tile.pol, screen.firstcal, *map(np.array, tile[1:]))
-    data = decoupled(data, layout, beams)
+    data = decoupled(data, layout, beams, overwrite=not reader.kept)
     return _arrays(*solve_binned(data, layout, start, beams, reader.budget.bins, threads))
 
 

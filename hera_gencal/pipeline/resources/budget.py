@@ -25,6 +25,7 @@ KEPT_SHARE = 0.35  # of the free memory: a file this small is read once, and kep
 KEPT_SHARE_IF_FITTING = 0.1  # the beam fit has better use for the room
 TILES_PER_TASK = 2
 SMALL_TILE_BLOCKS = 16
+LARGEST_TILE = 1_000_000_000  # a larger one saves next to nothing in reading
 
 
 class Tile(NamedTuple):
@@ -104,7 +105,7 @@ class Budget:
         """
         data = self.observation
         n_times, n_freqs = len(data.times), len(data.freqs)
-        free = self.free - threads * self._working(beams)
+        free = min(self.free - threads * self._working(beams), at_once * LARGEST_TILE)
         high, wide = self.bins.times, BLOCK * self.bins.channels
         n_steps, n_blocks = -(-n_times // high), -(-n_freqs // wide)
         room = max(free // (at_once * self._snapshot * high * min(wide, n_freqs)), 1)
@@ -135,8 +136,9 @@ class Budget:
     def _snapshot(self) -> int:
         """One snapshot of a tile, with its results. Models wait their turn to be written."""
         job, layout = self.job, self.job.layout
-        copies = 3.0 if job.settings.write_model or job.hidden is not None else 1.3
-        copies += 0.7 * job.may_couple
+        modelled = job.settings.write_model or job.hidden is not None
+        copies = 3.0 if modelled else 1.3
+        copies += 0.7 * (job.may_couple and (modelled or self.is_small))
         results = BYTES_PER_GROUP * layout.n_groups + BYTES_PER_TILE_GAIN * layout.n_antennas
         return int(copies * self._read) + results
 

@@ -14,7 +14,7 @@ from hera_gencal.arrays import BoolArray, ComplexArray, FloatArray
 from hera_gencal.beams import PolarizationBeams
 from hera_gencal.geometry.layout import Layout
 from hera_gencal.solver.snapshot.block import plain_wiring
-from hera_gencal.solver.snapshot.decoupling import RUN, to_matrices, unmixing
+from hera_gencal.solver.snapshot.decoupling import RUN, calibrate_rows, unmixing
 
 
 class Feed(NamedTuple):
@@ -58,9 +58,7 @@ def decouple_cross_hands(
     wiring, n, i, j = plain_wiring(layout), layout.n_antennas, layout.ant1, layout.ant2
     trusted, diagonal = first.trusted & second.trusted, _diagonal(autos, first, second)
     changed = (trusted[i] & trusted[j])[:, None]
-    backward = np.zeros((n, n), bool)
-    backward[j, i] = True
-    matrices = np.empty((2, RUN, n, n), vis.dtype)
+    before, rows = np.zeros((n, n), vis.dtype), np.empty((2, RUN, len(i)), vis.dtype)
     for start in range(0, vis.shape[-1], RUN):
         run = slice(start, min(start + RUN, vis.shape[-1]))
         inverses = [(next(first.inverses), next(second.inverses)) for _ in range(start, run.stop)]
@@ -70,10 +68,10 @@ def decouple_cross_hands(
             responses = a[i] * b[j].conj(), b[i] * a[j].conj()
             for hand, response in enumerate(responses):
                 values, live = vis[hand, :, t, run] / response, weights[hand, :, t, run].copy()
-                to_matrices(wiring, values, live, ones, trusted, matrices[hand])
+                calibrate_rows(wiring, values, live, ones, trusted, rows[hand])
             changes = np.empty((2, len(inverses), len(i)), vis.dtype)
             for k, (left, right) in enumerate(inverses):
-                before = np.where(backward, matrices[1, k], matrices[0, k])
+                before[i, j], before[j, i] = rows[0, k], rows[1, k].conj()
                 np.fill_diagonal(before, diagonal[:, t, start + k])
                 after = before if left is None else left @ before
                 after = (after if right is None else after @ right.conj().T) - before

@@ -13,11 +13,14 @@ from hera_gencal.solver.snapshot.decoupling import decouple
 MOVED = 0.35  # radians, rms. A seed is off by about 0.1, and unrelated gains by 0.5 or more
 
 
-def decoupled(data: Snapshots, layout: Layout, beams: PolarizationBeams | None) -> Snapshots:
-    """`data` without the coupling of `beams`; a copy, if they have any."""
+def decoupled(
+    data: Snapshots, layout: Layout, beams: PolarizationBeams | None, overwrite: bool = False
+) -> Snapshots:
+    """`data` without the coupling of `beams`: a copy, if they have any and may not `overwrite`."""
     if beams is None or beams.coupling is None:
         return data
-    data = replace(data, vis=data.vis.copy())
+    if not overwrite:
+        data = replace(data, vis=data.vis.copy())
     decouple(data, layout, beams.coupling.for_antennas(beams.rows(layout.antennas)))
     return data
 

@@ -16,7 +16,7 @@ from hera_gencal.numerics.lanes import kernel
 from hera_gencal.solver.snapshot.block import plain_wiring
 from hera_gencal.solver.snapshot.kernels import Wiring
 
-RUN = 8  # channels moved at a time: one cache line of each baseline
+RUN = 16  # channels moved at a time: the two cache lines of a baseline that are fetched together
 
 
 def unmixing(
@@ -52,23 +52,32 @@ def decouple(data: Snapshots, layout: Layout, coupling: Coupling) -> None:
     gains, drift = coupling.frame.at(data.freqs), coupling.frame.drift_at(data.clock.times)
     powers, trusted = sky_powers(data, coupling), coupling.frame.known > 0
     inverses = unmixing(coupling, layout, data.freqs, vis.dtype.type)
-    before, after = np.empty((2, RUN, n, n), vis.dtype)
+    matrix, rows = np.zeros((n, n), vis.dtype), np.empty((2, RUN, len(vis)), vis.dtype)
     for start in range(0, len(data.freqs), RUN):
         run = slice(start, min(start + RUN, len(data.freqs)))
         lefts = [next(inverses) for _ in range(run.stop - start)]
         rights = [left.conj().T for left in lefts]
-        for t in np.flatnonzero(data.weights[..., run].any(axis=(0, 2))):
-            own = np.ascontiguousarray(gains[:, run] * drift[:, t, None], vis.dtype)
-            to_matrices(wiring, vis[:, t, run], data.weights[:, t, run], own, trusted, before)
+        times = np.flatnonzero(data.weights[..., run].any(axis=(0, 2)))
+        for pair in (times[k : k + 2] for k in range(0, len(times), 2)):
+            owns = [np.ascontiguousarray(gains[:, run] * drift[:, [t]], vis.dtype) for t in pair]
+            for t, own, out in zip(pair, owns, rows, strict=False):
+                calibrate_rows(wiring, vis[:, t, run], data.weights[:, t, run], own, trusted, out)
             for k, (left, right) in enumerate(zip(lefts, rights, strict=True)):
-                np.fill_diagonal(before[k], powers[:, t, start + k])
-                np.matmul(left @ before[k], right, out=after[k])
-                after[k] -= before[k]
-            _add_matrices(wiring, after, own * trusted[:, None], vis[:, t, run])
+                # Both times are Hermitian, so they can share the products as C_1 + i C_2. Each is
+                # scaled to 1, or the rounding of a wrecked one would swamp the other.
+                both, diagonals = rows[: len(pair), k], powers[:, pair, start + k]
+                parts = both.view(vis.real.dtype)
+                sizes = np.max([parts.max(axis=1), -parts.min(axis=1), *abs(diagonals)], axis=0)
+                scales = np.array([1, 1j])[: len(pair)] / np.where(sizes > 0, sizes, 1)
+                _pack(wiring, both, scales.astype(vis.dtype), matrix)
+                np.fill_diagonal(matrix, diagonals @ scales)
+                _unpack(wiring, left @ matrix @ right, (0.5 / scales).astype(vis.dtype), both)
+            for t, own, changes in zip(pair, owns, rows, strict=False):
+                _add_rows(wiring, changes, own * trusted[:, None], vis[:, t, run])
 
 
 @kernel
-def to_matrices(
+def calibrate_rows(
     wiring: Wiring,
     vis: ComplexArray,
     weights: FloatArray,
@@ -76,8 +85,7 @@ def to_matrices(
     trusted: BoolArray,
     out: ComplexArray,
 ) -> None:
-    """Hermitian matrices `out` (channel, n, n) of `vis` (baseline, channel) over `gains`."""
-    out[:] = 0
+    """`vis` (baseline, channel) over `gains`, with gaps filled, as `out` (channel, baseline)."""
     inverse, total, count = 1 / gains, np.empty_like(gains[0]), np.empty(gains.shape[1])
     for group in range(len(wiring.cells)):
         total[:], count[:] = 0, 0
@@ -86,23 +94,39 @@ def to_matrices(
             i, j = wiring.ant1[b], wiring.ant2[b]
             for k in range(len(total) if trusted[i] and trusted[j] else 0):
                 if weights[b, k] > 0:
-                    total[k] += vis[b, k] * inverse[i, k] * np.conj(inverse[j, k])
+                    out[k, b] = value = vis[b, k] * inverse[i, k] * np.conj(inverse[j, k])
+                    total[k] += value
                     count[k] += 1
-        for b in members:
-            i, j = wiring.ant1[b], wiring.ant2[b]
-            for k in range(len(total)):
-                if weights[b, k] > 0 and trusted[i] and trusted[j]:
-                    value = vis[b, k] * inverse[i, k] * np.conj(inverse[j, k])
-                else:
-                    value = total[k] * np.float32(1 / max(count[k], 1))
-                out[k, i, j], out[k, j, i] = value, np.conj(value)
+        for k in range(len(total)):
+            for b in members if count[k] < len(members) else range(0):
+                if not (weights[b, k] > 0 and trusted[wiring.ant1[b]] and trusted[wiring.ant2[b]]):
+                    out[k, b] = total[k] * np.float32(1 / max(count[k], 1))
 
 
 @kernel
-def _add_matrices(
+def _pack(wiring: Wiring, rows: ComplexArray, scales: ComplexArray, out: ComplexArray) -> None:
+    """The sum of the Hermitian matrices of `rows` (time, baseline), each times its scale."""
+    for b in range(rows.shape[1]):
+        there, back = rows[0, b] * scales[0], np.conj(rows[0, b]) * scales[0]
+        if len(rows) > 1:
+            there, back = there + rows[1, b] * scales[1], back + np.conj(rows[1, b]) * scales[1]
+        out[wiring.ant1[b], wiring.ant2[b]], out[wiring.ant2[b], wiring.ant1[b]] = there, back
+
+
+@kernel
+def _unpack(wiring: Wiring, matrix: ComplexArray, halves: ComplexArray, rows: ComplexArray) -> None:
+    """Undo `_pack` on `matrix`, and leave in `rows` how they have changed."""
+    for b in range(rows.shape[1]):
+        there, back = matrix[wiring.ant1[b], wiring.ant2[b]], matrix[wiring.ant2[b], wiring.ant1[b]]
+        for t in range(len(rows)):
+            rows[t, b] = there * halves[t] + np.conj(back * halves[t]) - rows[t, b]
+
+
+@kernel
+def _add_rows(
     wiring: Wiring, changes: ComplexArray, gains: ComplexArray, vis: ComplexArray
 ) -> None:
     for b in range(len(vis)):
         i, j = wiring.ant1[b], wiring.ant2[b]
         for k in range(vis.shape[1]):
-            vis[b, k] += changes[k, i, j] * gains[i, k] * np.conj(gains[j, k])
+            vis[b, k] += changes[k, b] * gains[i, k] * np.conj(gains[j, k])

@@ -91,7 +91,9 @@ def run_ours(night: Night, folder: Path, flags: Sequence[str]) -> Ours:
     with offline():
         cal = UVCal.from_file(str(next(folder.glob("night.gen.cal*"))))
     gains = cal.gain_array.transpose(3, 0, 2, 1)
-    smoothed = [peers.smoothed(night, each) for each in gains]
+    smoothed = [
+        peers.smoothed(night, each, pol) for each, pol in zip(gains, night.feeds, strict=True)
+    ]
     beams = folder / "night.gen_beams.h5"
     words = [
         "--cal",

@@ -53,7 +53,8 @@ class Options:
 @dataclass(frozen=True, eq=False)
 class Feed:
     """One feed, on the layout's baselines. `ideal` is the data as uncoupled antennas with unit
-    gains would see them, with the same noise; `noise` and `signal` are those parts of it."""
+    gains would see them, with the same noise; `noise` and `signal` are those parts of it.
+    `echoes` (n_antennas, 1, n_freqs) is the cables' factor in the gains."""
 
     simulation: Simulation
     ideal: ComplexArray
@@ -61,6 +62,7 @@ class Feed:
     signal: ComplexArray
     weights: FloatArray
     coupling: ComplexArray
+    echoes: ComplexArray
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +115,7 @@ def simulate_night(options: Options, cache: Path | None = None) -> Night:
     for k in range(o.feeds):
         drawn = draw_gains(layout.n_antennas, START_JD + since, freqs, GAINS, seed, k)
         gains[..., k :: o.feeds] = np.moveaxis(drawn, 0, -1)
-    gains *= systematics.cable_echoes(n, freqs, o.reflections, seed)
+    gains *= (echoes := systematics.cable_echoes(n, freqs, o.reflections, seed))
     raw = (seen * gains[..., None] * gains[..., None, :].conj()).astype(np.complex64)
 
     feeds = {}
@@ -129,7 +131,8 @@ def simulate_night(options: Options, cache: Path | None = None) -> Night:
         data = Snapshots(vis, ~flags / (levels[layout.ant1] * levels[layout.ant2]), freqs)
         truth = Truth(true, draw_dishes(layout.n_antennas, TYPICAL_DISHES, seed), vis)
         simulation = Simulation(layout, times, data, levels, truth)
-        feeds[pol] = Feed(simulation, ideal, noises, signals, sigmas**-2, coupling[:, mine, mine])
+        faults = coupling[:, mine, mine], echoes.T[mine, None]
+        feeds[pol] = Feed(simulation, ideal, noises, signals, sigmas**-2, *faults)
     return Night(o, array, times, freqs, flags, feeds, _as_uvdata(feeds, raw, flags, o.seconds))
 
 

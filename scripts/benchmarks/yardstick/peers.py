@@ -73,12 +73,14 @@ def sky_calibrated(night: Night, feed: Feed) -> ComplexArray:
     return with_true_degeneracies(sim, np.where(np.isfinite(gains), gains, sim.truth.gains))
 
 
-def smoothed(night: Night, gains: ComplexArray) -> ComplexArray:
+def smoothed(night: Night, gains: ComplexArray, pol: str = "ee") -> ComplexArray:
     """Gains (n_antennas, n_times, n_freqs) through hera_cal's filter of 10 MHz and an hour.
 
     It needs several even times, so the repeats of each are averaged, and a lone one is copied.
+    It would also remove the cables' echoes. Pipelines fit those apart, so the true ones pass by it.
     """
     repeats, count = night.options.repeats, night.options.times
+    gains = gains / (echoes := night.feeds[pol].echoes)
     gains, times = gains.reshape(len(gains), count, repeats, -1).mean(2), night.times[::repeats]
     if count == 1:
         gains, times = gains.repeat(3, axis=1), times + np.arange(3) / 24
@@ -92,7 +94,7 @@ def smoothed(night: Night, gains: ComplexArray) -> ComplexArray:
         row, found = smooth_cal.time_freq_2D_filter(row, *arguments, **options)
         options.update(cached_input=found["cached_input"], dpss_vectors=found["dpss_vectors"])
         rows.append(row[:count])
-    return np.repeat(rows, repeats, axis=1)
+    return np.repeat(rows, repeats, axis=1) * echoes
 
 
 def with_true_degeneracies(sim: Simulation, gains: ComplexArray) -> ComplexArray:

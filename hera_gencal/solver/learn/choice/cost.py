@@ -93,5 +93,5 @@ def working_memory(layout: Layout, beams: PolarizationBeams | None) -> int:
     fits = beams.fits.values() if beams else ()
     costs = [cost_of(fit.model, layout).solving for fit in fits]
     plain = 14 * LANE_BYTES * layout.n_baselines
-    plain += 64 * layout.n_antennas**2 * RUN * bool(beams and beams.coupling)
+    plain += 32 * layout.n_antennas**2 * RUN * bool(beams and beams.coupling)
     return int(max([plain, *costs]) + plain * (bool(costs) and not core_of(layout).is_whole))

@@ -4,19 +4,23 @@ from dataclasses import replace
 
 import numpy as np
 
-from hera_gencal.arrays import FloatArray, Snapshots
+from hera_gencal.arrays import BoolArray, ComplexArray, FloatArray, Snapshots
 from hera_gencal.geometry.alignment import aligned_logs
 from hera_gencal.geometry.layout import Layout
-from hera_gencal.models.frame import GainCurves, echo_logs
-from hera_gencal.models.legendre import legendre_basis
+from hera_gencal.models.frame import GainCurves
 from hera_gencal.numerics.lowpass import low_pass
 from hera_gencal.solver.apply.gains import GainSolution
+from hera_gencal.solver.learn.coupling.misfit import Misfit
 
 # Seconds. Below, the dishes' errors rule the gains; HERA's longest cables echo at about 1300 ns.
 SHORTEST, LONGEST = 130e-9, 1600e-9
-OVERSAMPLING = 24  # of the delays, which leaves at most 4% of an echo
+OVERSAMPLING = 6  # of the delays, which starts a refinement well inside its linear range
 MOST_ECHOES = 3  # in one antenna: HERA's have two lengths of cable, and some a faulty joint
 FAINTEST = 0.002  # in log gain; dishes' errors and the coupling alone stay under this
+REFINEMENTS = 3  # each leaves about the degeneracies' share of the error, a twentieth
+# How far one refinement may move an echo's size, and its delay in turns across the band. Without
+# these, two echoes at one delay would grow against each other.
+SIZE_STEP, TURN_STEP = 0.003, 0.2
 
 
 def with_echoes(
@@ -29,30 +33,52 @@ def with_echoes(
     """
     assert data.autos is not None
     freqs, live = data.freqs, found.solved & (curves.known > 0)[:, None, None]
-    logs = aligned_logs(layout, found.gains / curves.at(freqs)[:, None], live)
-    static = np.ma.array(logs, mask=~live).mean(axis=1)
-    powers = np.ma.log(data.autos)
+    seen, powers = live.max(axis=1), np.ma.log(data.autos)
     powers = (powers - np.ma.median(powers, axis=0)).mean(axis=1)
     trials = np.arange(SHORTEST, LONGEST, 1 / (OVERSAMPLING * np.ptp(freqs)))
     trials = np.r_[trials, -trials]
-    waves = np.exp(2j * np.pi * np.outer(freqs, trials))
+    waves = np.exp(-2j * np.pi * np.outer(freqs, trials))
 
-    def spectrum(rows: np.ma.MaskedArray) -> FloatArray:
-        known, values = ~np.ma.getmaskarray(rows), rows.filled(0) + 0j
+    def spectrum(values: ComplexArray, known: BoolArray) -> ComplexArray:
         ripples = (values - low_pass(values, known, freqs)) * known
-        return np.abs(ripples @ waves.conj()) / known.sum(axis=1, keepdims=True).clip(1)
+        return ripples @ waves / known.sum(axis=1, keepdims=True).clip(1)
 
-    smooth = legendre_basis(freqs, curves.span, curves.terms.shape[1] + 2)
-    seen, shown = ~np.ma.getmaskarray(static), spectrum(powers) > FAINTEST
-    echoes, delays = np.zeros((len(seen), MOST_ECHOES), complex), np.zeros((len(seen), MOST_ECHOES))
+    def beyond(known: GainCurves) -> ComplexArray:
+        logs = aligned_logs(layout, found.gains / known.at(freqs)[:, None], live)
+        return logs.sum(axis=1) / live.sum(axis=1).clip(1)
+
+    shown = np.abs(spectrum(powers.filled(0) + 0j, ~np.ma.getmaskarray(powers))) > FAINTEST
+    shape, misfit = (len(seen), MOST_ECHOES), Misfit.white([slice(None)], freqs)
+    curves = replace(curves, echoes=np.zeros(shape, complex), echo_delays=np.zeros(shape))
     for k in range(MOST_ECHOES):
-        rest = static - echo_logs(echoes, delays, freqs)
-        sizes = spectrum(rest) * shown * (echoes[:, :k] != 0).all(axis=1, keepdims=True)
-        for i in np.flatnonzero(sizes.max(axis=1) > FAINTEST):
-            delays[i, k] = trials[sizes[i].argmax()]
-            columns = np.hstack([np.exp(2j * np.pi * np.outer(freqs, delays[i, : k + 1])), smooth])
-            terms = np.linalg.lstsq(columns[seen[i]], static[i].compressed())[0]
-            echoes[i, : k + 1] = terms[: k + 1]
-        if not echoes[:, k].any():
+        sizes = spectrum(beyond(curves), seen) * shown
+        peaks = np.abs(sizes).argmax(axis=1)
+        sizes = sizes[range(len(peaks)), peaks]
+        new = np.abs(sizes) > FAINTEST
+        if not new.any():
             break
-    return replace(curves, echoes=echoes, echo_delays=delays)
+        curves.echoes[new, k], curves.echo_delays[new, k] = sizes[new], trials[peaks[new]]
+        for _ in range(REFINEMENTS):
+            misfit = misfit.updated((rest := beyond(curves)).T[..., None])
+            curves = _refined(curves, rest, seen, misfit.roots[0, 0], freqs)
+    return curves
+
+
+def _refined(
+    curves: GainCurves,
+    rest: ComplexArray,
+    seen: BoolArray,
+    whitening: ComplexArray,
+    freqs: FloatArray,
+) -> GainCurves:
+    """A Gauss-Newton step of the echoes' sizes and delays, toward the log gains `rest`."""
+    sizes, delays, middle, band = curves.echoes, curves.echo_delays, freqs.mean(), np.ptp(freqs)
+    waves = np.exp(2j * np.pi * freqs[:, None] * delays[:, None]) * (sizes != 0)[:, None]
+    turns = 2j * np.pi * (freqs - middle)[:, None] / band * waves * sizes[:, None]
+    columns = whitening @ (np.concatenate([waves, 1j * waves, turns], axis=2) * seen[..., None])
+    normal, pulls = ((columns.conj().mT @ x).real for x in (columns, whitening @ rest[..., None]))
+    normal += np.diag(np.repeat([SIZE_STEP, SIZE_STEP, TURN_STEP], MOST_ECHOES) ** -2.0)
+    real, imag, lags = np.split(np.linalg.solve(normal, pulls)[..., 0], 3, axis=1)
+    lags = lags.clip(-TURN_STEP, TURN_STEP) / band
+    sizes = (sizes + real + 1j * imag) * np.exp(-2j * np.pi * middle * lags)
+    return replace(curves, echoes=sizes, echo_delays=delays + lags)

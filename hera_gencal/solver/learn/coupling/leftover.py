@@ -12,6 +12,7 @@ from hera_gencal.models.legendre import legendre_basis
 from hera_gencal.numerics.iterative import ratio
 from hera_gencal.numerics.medians import row_medians
 from hera_gencal.solver.apply.gains import GainSolution, solve_gains
+from hera_gencal.solver.snapshot.descent import CLOSER
 from hera_gencal.solver.snapshot.robust import WRECKED
 
 MOST_MISSING = 0.25  # of a channel's times; a gap spreads the misfit over all delays
@@ -31,22 +32,24 @@ class Leftover:
     roots: FloatArray
 
 
+def shown_redcal(
+    data: Snapshots, layout: Layout, start: ComplexArray, hidden: BoolArray, threads: int
+) -> GainSolution:
+    """Redcal's gains, without the `hidden` baselines."""
+    shown = replace(data, weights=data.weights * ~hidden[:, None, None])
+    return solve_gains(shown, layout, start, threads=threads, goal=CLOSER)
+
+
 def leftover(
-    data: Snapshots,
-    layout: Layout,
-    start: ComplexArray,
-    frame: GainCurves,
-    hidden: BoolArray,
-    threads: int,
+    data: Snapshots, layout: Layout, found: GainSolution, frame: GainCurves, hidden: BoolArray
 ) -> Leftover:
-    """Solve by redcal, and take the residual under the smooth part of its gains.
+    """The residual under the smooth part of the gains that redcal `found`.
 
     Gains that are free in each channel would spread the dishes' errors to high delay, where the
     coupling is measured.
     """
     assert data.clock is not None
     shown = ~hidden[:, None, None]
-    found = solve_gains(replace(data, weights=data.weights * shown), layout, start, threads=threads)
     curves, live = frame.grid(data.clock.times, data.freqs), found.solved
     live = live & (frame.known > 0)[:, None, None]
     basis = legendre_basis(data.freqs, frame.span, frame.terms.shape[1])

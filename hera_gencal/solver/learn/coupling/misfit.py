@@ -30,14 +30,8 @@ class Misfit:
     roots: ComplexArray
 
     @staticmethod
-    def white(layout: Layout, freqs: FloatArray) -> "Misfit":
+    def white(classes: list[slice], freqs: FloatArray) -> "Misfit":
         """The spectra to start from."""
-        lengths, edges = np.hypot(*layout.group_vectors.T), [0]
-        for group, start in enumerate(layout.group_start[:-1]):
-            enough = min(start - edges[-1], layout.n_baselines - start) >= FEWEST_BASELINES
-            if enough and lengths[group] > LENGTH_RATIO * lengths[layout.group[edges[-1]]]:
-                edges.append(int(start))
-        classes = [slice(*ends) for ends in pairwise([*edges, layout.n_baselines])]
         n = len(freqs)
         delays = np.arange(1 - n, n) / (2 * max(np.ptp(freqs), 1.0))
         waves = np.exp(2j * np.pi * np.outer(freqs - freqs[0], delays))
@@ -85,3 +79,13 @@ class Misfit:
     def _covariance(self, powers: FloatArray) -> ComplexArray:
         white = powers[..., -1:, None] * np.eye(len(self.waves))
         return self.waves * powers[..., None, :-1] @ self.waves.conj().T + white
+
+
+def length_classes(layout: Layout) -> list[slice]:
+    """Runs of baselines of about one length."""
+    lengths, edges = np.hypot(*layout.group_vectors.T), [0]
+    for group, start in enumerate(layout.group_start[:-1]):
+        enough = min(start - edges[-1], layout.n_baselines - start) >= FEWEST_BASELINES
+        if enough and lengths[group] > LENGTH_RATIO * lengths[layout.group[edges[-1]]]:
+            edges.append(int(start))
+    return [slice(*ends) for ends in pairwise([*edges, layout.n_baselines])]

@@ -8,15 +8,17 @@ fit, which never looks at the groups' means again.
 from itertools import product
 
 import numpy as np
+from scipy.optimize import minimize
 
 from hera_gencal.arrays import SPEED_OF_LIGHT, ComplexArray, FloatArray
 from hera_gencal.geometry.core import core_of
 from hera_gencal.geometry.layout import Layout
 from hera_gencal.models.frame import GainCurves
-from hera_gencal.solver.learn.coupling.prior import law_features
+from hera_gencal.models.legendre import legendre_basis
+from hera_gencal.solver.learn.coupling.law import law_features
 from hera_gencal.solver.learn.frame import lattice_places, with_true_slope
 
-RIDGE = 0.05  # of the strongest term's information: what the groups hardly measure stays small
+RIDGE = 0.01  # of the strongest term's information: what the groups hardly measure stays small
 
 
 def first_guess(
@@ -30,22 +32,25 @@ def first_guess(
     sizes = np.mean(np.abs(shares) ** 2, axis=0) + 1e-30
     # The term falls as 1 / distance, and the sky does not.
     nearness = 1 / np.sum(layout.group_vectors**2, axis=1, keepdims=True)
-    sloped = with_true_slope(curves, nearness * shares**2 / sizes, layout, freqs, power=2)
+    smooth = np.linalg.qr(legendre_basis(freqs, curves.span, curves.terms.shape[1]))[0]
+    ripples = shares - shares @ smooth @ smooth.T
+    sloped = with_true_slope(curves, nearness * ripples**2 / sizes, layout, freqs, power=2)
     core, first = core_of(layout), layout.group_start[:-1]
     vectors, features = core.layout.group_vectors, law_features(core.layout.group_vectors)
     lengths = np.hypot(*vectors.T)
     paths = np.exp(2j * np.pi * np.outer(lengths, freqs) / SPEED_OF_LIGHT)
-    design = features * (lengths.min() / lengths)[:, None]
-    normal = design.T @ design
-    inverse = np.linalg.solve(normal + RIDGE * normal.max() * np.eye(len(normal)), design.T)
+    waves = 2 * paths.T[..., None] * features * (lengths.min() / lengths)[:, None]
+    design = np.concatenate([waves.real, -waves.imag], axis=-1)
+    normal = design.mT @ design
+    inverse = np.linalg.solve(normal + RIDGE * normal.max() * np.eye(normal.shape[1]), design.mT)
 
     def guess(trial: GainCurves) -> tuple[float, GainCurves, ComplexArray]:
         turns = curves.at(freqs) / trial.at(freqs)
-        values = (shares * turns[layout.ant1[first]] * turns[layout.ant2[first]].conj())[
-            core.groups
-        ]
-        law = inverse @ (values / paths)
-        return float(np.sum(np.abs(design @ law) ** 2 / sizes)), trial, features @ law
+        values = shares * turns[layout.ant1[first]] * turns[layout.ant2[first]].conj()
+        values = values[core.groups].real.T[..., None]
+        law = inverse @ values
+        explained = np.sum(values * (design @ law), axis=(1, 2)) / sizes
+        return float(explained.sum()), trial, features @ ([1, 1j] @ law.reshape(len(law), 2, -1)).T
 
     # A square cannot tell a slope from one that flips the sign of every other antenna.
     flips = [np.zeros(layout.n_antennas)]
@@ -53,4 +58,11 @@ def first_guess(
         steps = lattice_places(layout) @ np.linalg.inv(layout.lattice.basis)
         flips = [np.pi * layout.lattice.subdivision * steps @ k for k in product((0, 1), repeat=2)]
     trials = [curves, *(sloped.moved(1j * flip[:, None]) for flip in flips)]
-    return max(map(guess, trials), key=lambda found: found[0])[1:]
+    best, places = max(trials, key=lambda trial: guess(trial)[0]), lattice_places(layout)
+
+    def tilted(slopes: FloatArray) -> GainCurves:
+        return best.moved(1j * places / np.abs(places).max() @ slopes.reshape(2, 2))
+
+    # The sky's own mean pulls the slope that makes the squares real. The law is less easily misled.
+    found = minimize(lambda slopes: -guess(tilted(slopes))[0] / shares.size, np.zeros(4), tol=1e-4)
+    return guess(tilted(found.x))[1:]

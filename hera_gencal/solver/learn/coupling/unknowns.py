@@ -14,16 +14,12 @@ from hera_gencal.models.coupling import Coupling, vector_of_pairs
 from hera_gencal.models.frame import GainCurves
 from hera_gencal.models.legendre import legendre_basis
 from hera_gencal.solver.learn.coupling.response import Change
-from hera_gencal.solver.learn.frame import lattice_places
 
 # Beyond the light's own path, x holds the ringing of dish and feed. Its power is taken to fall by
 # e in `RINGING` seconds; the fit learns the rest of that spectrum, out to `LONGEST_ECHO`.
 RINGING, LONGEST_ECHO = 28e-9, 320e-9
-# Where the cables echo, x stops short of their delays. Its long ringing shows only through the
-# spread of r, and what is left of an echo is enough to pass for it.
-LONGEST_BESIDE_CABLES = 60e-9
-WEAKEST_MODE = 1e-5  # of the strongest, in power
-FIRST_NOISE = 0.03  # of a first guess, in each mode, as a share of the power in all
+MARGIN = 30e6  # Hz. x repeats after the band and this, far enough to leave its two ends unrelated
+FIRST_NOISE = 0.03  # of a first guess, at each delay, as a share of the power in all
 RECEIVER_SHARE = 0.3  # of the mean autocorrelation, to start from: about right for HERA at 150 MHz
 RECEIVER_TERM_WIDTH = 5e6  # Hz; that share has the ripples of the beam's area
 
@@ -31,7 +27,7 @@ RECEIVER_TERM_WIDTH = 5e6  # Hz; that share has the ripples of the beam's area
 class Parts(NamedTuple):
     """Views of the flat vector. Each is 0 where the prior has its mean.
 
-    `modes` (vector, mode) is x in frequency. `reflection` is r - 1. `frame` and `drift` correct
+    `modes` (vector, delay) is x's spectrum. `reflection` is r - 1. `frame` and `drift` correct
     the gain curves. The receivers' share is `common`, in Legendre terms, plus each one's `own`.
     """
 
@@ -66,17 +62,11 @@ class Unknowns:
         self.vectors = core_of(layout).layout.group_vectors
         lengths, band = np.hypot(*self.vectors.T), max(np.ptp(channels), 1 / LONGEST_ECHO)
         self._fall_off = lengths.min() / lengths
-        longest = LONGEST_BESIDE_CABLES if curves.echoes.any() else LONGEST_ECHO
-        longest = min(longest, 0.35 * len(freqs) / band)  # as the sample's spacing allows
-        self._delays = np.linspace(-1, 1, 2 * round(2 * band * longest) + 1) * longest
-        sizes = np.exp(-np.abs(self._delays) / RINGING / 2)
-        sizes /= np.linalg.norm(sizes)
-        waves = np.exp(2j * np.pi * np.outer(freqs, self._delays)) * sizes
-        left, values, right = np.linalg.svd(waves / np.sqrt(len(freqs)), full_matrices=False)
-        kept = values**2 > WEAKEST_MODE * values[0] ** 2
-        self.mode_powers = values[kept] ** 2
-        self._to_amplitudes = right[kept].conj() * sizes / values[kept, None]
-        self._modes = left[:, kept] * np.sqrt(len(freqs))
+        longest = min(LONGEST_ECHO, 0.35 * len(freqs) / band)  # as the sample's spacing allows
+        self._delays = np.linspace(-1, 1, 2 * round((band + MARGIN) * longest) + 1) * longest
+        self.mode_powers = np.exp(-np.abs(self._delays) / RINGING)
+        self.mode_powers /= self.mode_powers.sum()
+        self._modes = np.exp(2j * np.pi * np.outer(freqs, self._delays))
         paths = np.exp(2j * np.pi * np.outer(freqs, lengths) / SPEED_OF_LIGHT)
         self._paths = paths * self._fall_off
 
@@ -84,7 +74,7 @@ class Unknowns:
         members = (np.ones(n * n, np.float32), (np.arange(n * n), self.pairs.ravel()))
         self._members = csr_array(members, shape=(n * n, len(lengths) + 1))[:, :-1]
         n_common = min(1 + round(np.ptp(channels) / RECEIVER_TERM_WIDTH), 1 + len(freqs) // 4)
-        modes = len(lengths), int(kept.sum())
+        modes = len(lengths), len(self._delays)
         self._shapes = modes, (n,), curves.terms.shape, curves.drift.shape, (n_common,), (n,)
         self._terms = legendre_basis(freqs, curves.span, max(n_common, curves.terms.shape[1]))
         self.drifts = legendre_basis(times, curves.night, curves.drift.shape[1] + 1)[:, 1:]
@@ -96,9 +86,11 @@ class Unknowns:
         return np.zeros(2 * sum(sizes[:N_COMPLEX]) + sum(sizes[N_COMPLEX:]))
 
     def starting_at(self, spectra: ComplexArray) -> FloatArray:
-        """The flat vector with the strong modes of `spectra` (vector, channel)."""
-        flat, kept = self.zeros(), self.mode_powers / (self.mode_powers + FIRST_NOISE)
-        self.split(flat).modes[:] = spectra @ self._modes.conj() / len(self.freqs) * kept
+        """The flat vector with the strong delays of `spectra` (vector, channel)."""
+        flat, weighted = self.zeros(), self._modes * self.mode_powers
+        noise = FIRST_NOISE * len(self.freqs) * np.eye(len(self.freqs))
+        covariance = weighted @ self._modes.conj().T + noise
+        self.split(flat).modes[:] = np.linalg.solve(covariance, spectra.T).T @ weighted.conj()
         return flat
 
     def antennas_only(self) -> FloatArray:
@@ -110,22 +102,6 @@ class Unknowns:
         parts = self.split(mask)
         parts.reflection[:] = parts.frame[:] = parts.drift[:] = 1 + 1j
         return mask
-
-    def weak_directions(self, flat: FloatArray) -> FloatArray:
-        """Rows that span the steps which the largest term, the autocorrelations', cannot see.
-
-        They are the phase slopes, and x against the scatter of r and against the receivers.
-        """
-        here, places, rows = self.split(flat), lattice_places(self.layout), []
-        steps = [("modes", here.modes), ("reflection", here.reflection)]
-        steps += [(name, 1j * values) for name, values in steps]
-        steps.append(("common", np.eye(len(here.common))[0]))
-        for term in np.eye(here.frame.shape[1])[:2]:
-            steps += [("frame", 1j * np.outer(axis, term)) for axis in places.T]
-        for name, values in steps:
-            rows.append(self.zeros())
-            getattr(self.split(rows[-1]), name)[:] = values / (np.linalg.norm(values) + 1e-300)
-        return np.array(rows)
 
     def normalised(self, flat: FloatArray) -> FloatArray:
         """The same coupling, with reflections whose mean is 1."""
@@ -150,7 +126,7 @@ class Unknowns:
         return Coupling(
             vectors=self.vectors,
             delays=self._delays,
-            amplitudes=self._fall_off[:, None] * parts.modes @ self._to_amplitudes,
+            amplitudes=self._fall_off[:, None] * parts.modes,
             reflection=1 + parts.reflection,
             reflection_errors=reflection_errors,
             freqs=self._channels,
@@ -177,6 +153,10 @@ class Unknowns:
         """The adjoint of `spread`."""
         sums = pulls.reshape(len(pulls), -1) @ self._members
         return (sums * self._paths.conj()).T @ self._modes.conj()
+
+    def waves(self, vector: int) -> ComplexArray:
+        """What each mode of one `vector` adds to its x, (channel, mode)."""
+        return self._paths[:, vector, None] * self._modes
 
     def terms(self, count: int) -> FloatArray:
         """Legendre polynomials at the sample's channels."""
