@@ -70,6 +70,9 @@ def linearised(case):
 def test_the_true_coupling_is_undone_exactly(case):
     np.testing.assert_allclose(decoupled(case, case[1]), case[2], atol=1e-9)
     assert np.std(decoupled(case, 0 * case[1]) - case[2]) > 0.2
+    coupling, data = case[0].coupling(case[1], np.ones(N)), case[3]
+    autos = decouple(replace(data, vis=data.vis.copy()), LAYOUT, coupling)
+    np.testing.assert_allclose(sky_powers(replace(data, autos=autos), coupling), POWER)
 
 
 @pytest.mark.parametrize("part", Parts._fields)

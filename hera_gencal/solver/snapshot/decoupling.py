@@ -45,14 +45,18 @@ def sky_powers(data: Snapshots, coupling: Coupling) -> FloatArray:
     return np.where(known, powers, mean)
 
 
-def decouple(data: Snapshots, layout: Layout, coupling: Coupling) -> None:
-    """Take the coupling out of the raw `data`, in place. `coupling` follows `layout`."""
-    assert data.clock is not None
+def decouple(data: Snapshots, layout: Layout, coupling: Coupling) -> FloatArray:
+    """Take the coupling out of the raw `data`, in place. `coupling` follows `layout`.
+
+    The autocorrelations stay as they are, and the result is what they would be without it.
+    """
+    assert data.autos is not None and data.clock is not None
     vis, wiring, n = data.vis, plain_wiring(layout), layout.n_antennas
     gains, drift = coupling.frame.at(data.freqs), coupling.frame.drift_at(data.clock.times)
     powers, trusted = sky_powers(data, coupling), coupling.frame.known > 0
     inverses = unmixing(coupling, layout, data.freqs, vis.dtype.type)
     matrix, rows = np.zeros((n, n), vis.dtype), np.empty((2, RUN, len(vis)), vis.dtype)
+    own_changes = np.zeros_like(powers)
     for start in range(0, len(data.freqs), RUN):
         run = slice(start, min(start + RUN, len(data.freqs)))
         lefts = [next(inverses) for _ in range(run.stop - start)]
@@ -71,9 +75,15 @@ def decouple(data: Snapshots, layout: Layout, coupling: Coupling) -> None:
                 scales = np.array([1, 1j])[: len(pair)] / np.where(sizes > 0, sizes, 1)
                 _pack(wiring, both, scales.astype(vis.dtype), matrix)
                 np.fill_diagonal(matrix, diagonals @ scales)
-                _unpack(wiring, left @ matrix @ right, (0.5 / scales).astype(vis.dtype), both)
+                after = left @ matrix @ right
+                _unpack(wiring, after, (0.5 / scales).astype(vis.dtype), both)
+                own_changes[:, pair, start + k] = (
+                    np.diag(after)[:, None] / scales
+                ).real - diagonals
             for t, own, changes in zip(pair, owns, rows, strict=False):
                 _add_rows(wiring, changes, own * trusted[:, None], vis[:, t, run])
+    own_changes *= np.abs(gains[:, None] * drift[..., None]) ** 2
+    return data.autos + own_changes * (data.autos > 0)
 
 
 @kernel

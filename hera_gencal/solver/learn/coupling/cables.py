@@ -1,4 +1,8 @@
-"""The cables' echoes in a sample's gains. Left out of the frame, they would pass for coupling."""
+"""The cables' echoes in a sample's gains. Left out of the frame, they would pass for coupling.
+
+Dishes' errors and the coupling put ripples on redcal's gains too. A true echo also shows in its
+antenna's autocorrelation, with the same phase, and not in those of the others.
+"""
 
 from dataclasses import replace
 
@@ -26,57 +30,61 @@ SIZE_STEP, TURN_STEP = 0.003, 0.2
 def with_echoes(
     curves: GainCurves, found: GainSolution, data: Snapshots, layout: Layout
 ) -> GainCurves:
-    """`curves` with the echoes in the gains that redcal `found` for `data`.
-
-    Dishes' errors and the coupling put ripples on those gains too. A true echo also shows in its
-    antenna's autocorrelation, and not in those of the others.
-    """
+    """`curves` with the echoes in the autos of `data`, and in the gains that redcal `found`."""
     assert data.autos is not None
-    freqs, live = data.freqs, found.solved & (curves.known > 0)[:, None, None]
-    seen, powers = live.max(axis=1), np.ma.log(data.autos)
-    powers = (powers - np.ma.median(powers, axis=0)).mean(axis=1)
-    trials = np.arange(SHORTEST, LONGEST, 1 / (OVERSAMPLING * np.ptp(freqs)))
-    trials = np.r_[trials, -trials]
-    waves = np.exp(-2j * np.pi * np.outer(freqs, trials))
-
-    def spectrum(values: ComplexArray, known: BoolArray) -> ComplexArray:
-        ripples = (values - low_pass(values, known, freqs)) * known
-        return ripples @ waves / known.sum(axis=1, keepdims=True).clip(1)
+    freqs, powers = data.freqs, data.autos
+    live = found.solved & (curves.known > 0)[:, None, None] & (powers > 0)
+    seen, counts = live.max(axis=1), live.sum(axis=1).clip(1)
+    levels = np.ma.array(np.log(np.where(live, powers, 1)), mask=~live)
 
     def beyond(known: GainCurves) -> ComplexArray:
-        logs = aligned_logs(layout, found.gains / known.at(freqs)[:, None], live)
-        return logs.sum(axis=1) / live.sum(axis=1).clip(1)
+        """What is left of the log gains and of the log autos, (2, n_antennas, n_freqs)."""
+        gains = known.at(freqs)[:, None]
+        autos = levels - 2 * np.log(np.abs(gains))
+        autos = (autos - np.ma.median(autos, axis=0)).filled(0)
+        return np.sum([aligned_logs(layout, found.gains / gains, live), autos], axis=2) / counts
 
-    shown = np.abs(spectrum(powers.filled(0) + 0j, ~np.ma.getmaskarray(powers))) > FAINTEST
-    shape, misfit = (len(seen), MOST_ECHOES), Misfit.white([slice(None)], freqs)
+    longest = np.clip(0.5 / np.diff(freqs).min(), 1.01 * SHORTEST, LONGEST)  # longer ones alias
+    trials = np.arange(SHORTEST, longest, 1 / (OVERSAMPLING * np.ptp(freqs)))
+    trials = np.r_[trials, -trials]
+    waves = np.exp(-2j * np.pi * np.outer(freqs, trials))
+    shape, misfits = (len(seen), MOST_ECHOES), [Misfit.white([slice(None)], freqs)] * 2
     curves = replace(curves, echoes=np.zeros(shape, complex), echo_delays=np.zeros(shape))
     for k in range(MOST_ECHOES):
-        sizes = spectrum(beyond(curves), seen) * shown
-        peaks = np.abs(sizes).argmax(axis=1)
-        sizes = sizes[range(len(peaks)), peaks]
-        new = np.abs(sizes) > FAINTEST
+        rests = beyond(curves)
+        ripples = (rests - low_pass(rests, seen, freqs)) * seen
+        sizes, shown = ripples @ waves / seen.sum(axis=1, keepdims=True).clip(1)
+        agreed = np.minimum(np.abs(sizes), (shown * np.exp(-1j * np.angle(sizes))).real)
+        peaks, new = agreed.argmax(axis=1), agreed.max(axis=1) > FAINTEST
         if not new.any():
             break
-        curves.echoes[new, k], curves.echo_delays[new, k] = sizes[new], trials[peaks[new]]
+        curves.echoes[new, k] = shown[new, peaks[new]]
+        curves.echo_delays[new, k] = trials[peaks[new]]
         for _ in range(REFINEMENTS):
-            misfit = misfit.updated((rest := beyond(curves)).T[..., None])
-            curves = _refined(curves, rest, seen, misfit.roots[0, 0], freqs)
+            rests = beyond(curves)
+            misfits = [m.updated(x.T[..., None]) for m, x in zip(misfits, rests, strict=True)]
+            whitenings = np.array([misfit.roots[0, 0] for misfit in misfits])
+            curves = _refined(curves, rests, whitenings, seen, freqs)
     return curves
 
 
 def _refined(
     curves: GainCurves,
-    rest: ComplexArray,
+    rests: ComplexArray,
+    whitenings: ComplexArray,
     seen: BoolArray,
-    whitening: ComplexArray,
     freqs: FloatArray,
 ) -> GainCurves:
-    """A Gauss-Newton step of the echoes' sizes and delays, toward the log gains `rest`."""
+    """A Gauss-Newton step of the echoes' sizes and delays, on the gains and the autos together."""
     sizes, delays, middle, band = curves.echoes, curves.echo_delays, freqs.mean(), np.ptp(freqs)
     waves = np.exp(2j * np.pi * freqs[:, None] * delays[:, None]) * (sizes != 0)[:, None]
     turns = 2j * np.pi * (freqs - middle)[:, None] / band * waves * sizes[:, None]
-    columns = whitening @ (np.concatenate([waves, 1j * waves, turns], axis=2) * seen[..., None])
-    normal, pulls = ((columns.conj().mT @ x).real for x in (columns, whitening @ rest[..., None]))
+    columns = np.concatenate([waves, 1j * waves, turns], axis=2) * seen[..., None]
+    columns = whitenings[:, None] @ np.array([columns, 2 * columns.real])
+    normal, pulls = (
+        (columns.conj().mT @ x).real.sum(axis=0)
+        for x in (columns, whitenings[:, None] @ rests[..., None])
+    )
     normal += np.diag(np.repeat([SIZE_STEP, SIZE_STEP, TURN_STEP], MOST_ECHOES) ** -2.0)
     real, imag, lags = np.split(np.linalg.solve(normal, pulls)[..., 0], 3, axis=1)
     lags = lags.clip(-TURN_STEP, TURN_STEP) / band

@@ -131,9 +131,9 @@ class CouplingFit:
     def _leftover(self, last: Leftover) -> Leftover:
         coupling = self.coupling
         data: Snapshots = replace(self.data, vis=self.data.vis.copy())
-        decouple(data, self.layout, coupling)
+        data = replace(data, autos=decouple(data, self.layout, coupling))
         found = shown_redcal(data, self.layout, last.redcal.gains, self.hidden, self.threads)
-        if coupling.frame.echoes.any():  # the coupling's own ripples on the gains are now fainter
+        if coupling.frame.echoes.any():  # the coupling's own ripples are now fainter
             self.unknowns.curves = with_echoes(self.unknowns.curves, found, data, self.layout)
         return leftover(data, self.layout, found, self.coupling.frame, self.hidden)
 
