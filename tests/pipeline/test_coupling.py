@@ -98,3 +98,20 @@ def test_a_coupling_of_another_band_or_array_is_refused(learned):
     none = replace(learned, pols={"ee": replace(learned.pols["ee"], coupling=None)})
     with pytest.raises(GencalError, match="holds none for ee"):
         calibrate(to_uvdata(night()), beams=none, coupling="on")
+
+
+def test_the_sample_averages_the_integrations_that_it_has_no_room_for(monkeypatch):
+    sim, seen = simulate_dishes(hexagon(3), night_times(60, 59 / 60), AXES[1], n_sources=20), []
+
+    def look(drawn, *_):
+        seen.append(drawn)
+        raise GencalError("seen")
+
+    monkeypatch.setattr("hera_gencal.solver.learn.choice.decision.CouplingFit", look)
+    with pytest.raises(GencalError, match="seen"):
+        calibrate(to_uvdata(sim), to_uvcal(sim), effort=0.012, **ALONE)
+    (drawn,), middle = seen, np.s_[:, 21:40]
+    assert drawn.data.vis.shape[1:] == (3, 32) and drawn.depth > 18
+    weights = sim.data.weights[middle]
+    mean = (sim.data.vis[middle] * weights).sum(axis=1) / weights.sum(axis=1)
+    assert np.std(drawn.data.vis[:, 1] - mean) < 1e-3 * np.std(mean)

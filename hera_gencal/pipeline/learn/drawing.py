@@ -1,7 +1,7 @@
 """Draw samples from all the files of a run, each time as a mean over its neighbouring integrations.
 
 The instrument is static and the visibilities are linear in the sky, so such a mean obeys the same
-model. It may last as long as the fringes of a typical baseline allow.
+model. It may last as long as the fringes of a typical baseline allow, or as its plan asks.
 """
 
 from collections.abc import Sequence
@@ -69,7 +69,7 @@ class Files:
     def draw(self, plan: SamplePlan) -> Drawn:
         """The sample of `plan`, whose times count the usable ones of all files."""
         layout, freqs, channels = self.job.layout, self.job.freqs, np.asarray(plan.channels)
-        shares, parts = self._shares(np.asarray(plan.times)), []
+        shares, parts = self._shares(np.asarray(plan.times), plan.seconds), []
         n_slots, vis, weights = len(plan.times), np.zeros(0), np.zeros(0)
         autos, counts = np.zeros((2, layout.n_antennas, n_slots, len(freqs)), np.float32)
         for part in self.runner.map(_sum_file, (self.job, self.pol, channels), shares):
@@ -94,12 +94,12 @@ class Files:
         start = np.concatenate(starts, axis=1)[:, order]
         return Drawn(data, start, np.median(known, axis=0), _mean_spectra(autos), depths.mean())
 
-    def _shares(self, centres: IntArray) -> list[_Share]:
+    def _shares(self, centres: IntArray, seconds: float) -> list[_Share]:
         dates = np.concatenate([file.dates for _, file in self.files])
         core = core_of(self.job.layout).layout
         reach = np.median(np.abs(core.group_vectors[core.group, 0])) + 1
         rate = EARTH_RATE * reach * self.job.freqs.mean() / SPEED_OF_LIGHT
-        half = min(LONGEST_MEAN, FRINGE_TURNS / rate) / 2 / DAY
+        half = max(min(LONGEST_MEAN, FRINGE_TURNS / rate), seconds) / 2 / DAY
         slots = np.abs(dates[:, None] - dates[centres]).argmin(axis=1)
         slots[centres] = np.arange(len(centres))
         # Each side reaches only as far as the shorter one can, so that the mean is centred.

@@ -15,16 +15,23 @@ BAND_WIDTH = 0.05  # of the frequency: the sample has a node in each band, and t
 MAX_BANDS = 8
 MAX_TIMES = 64
 SPECTRUM_SPACING = 0.5e6  # Hz; resolves a microsecond, which is the longest path across HERA's core
+# The coupling's largest term has no fringes, and noise limits it. So its means last as long as the
+# gains hold still to about 0.1%.
+SPECTRUM_SECONDS = 1200.0
 FEWEST_TIMES = 3  # in such a sample, to tell what is static
 MAX_CHANNELS = 256  # the work on the misfit's spectra goes as their cube
 
 
 @dataclass(frozen=True, eq=False)
 class SamplePlan:
-    """The sample is every one of `channels` at every one of `times`; both are ascending indices."""
+    """The sample is every one of `channels` at every one of `times`; both are ascending indices.
+
+    A mean about each time may last `seconds`, even if the fringes allow less.
+    """
 
     times: IntArray
     channels: IntArray
+    seconds: float = 0.0
 
 
 def band_edges(freqs: FloatArray) -> FloatArray:
@@ -69,7 +76,8 @@ def plan_spectra(
         places = np.arange(n_freqs) + np.random.default_rng(0).random(n_freqs)
         usable = usable[np.unique((places * len(usable) / n_freqs).astype(int))]
     n_kept = int(np.clip(snapshots / len(usable), 1, min(n_times, MAX_TIMES)))
-    return SamplePlan(((np.arange(n_kept) + 0.5) * n_times / n_kept).astype(int), usable)
+    times = ((np.arange(n_kept) + 0.5) * n_times / n_kept).astype(int)
+    return SamplePlan(times, usable, SPECTRUM_SECONDS)
 
 
 def deal_blocks(has_data: BoolArray, freqs: FloatArray) -> list[tuple[float, IntArray, IntArray]]:

@@ -94,7 +94,7 @@ def parallel(bench: Bench) -> None:
     for antennas in bench.args.antennas[-2:]:
         (path,) = bench.simulate(antennas, channels=bench.args.channels)
         flags = "--beams", pixel_beams(bench, path)[1]
-        count = 2 if antennas > 200 else 8
+        count = 4 if antennas > 200 else 8
         night = bench.simulate(antennas, channels=bench.args.channels, times=2 * count, files=count)
         cases = {
             "threads, one file": [bench.ours("threads", [path], *flags, threads=n) for n in (1, 2)],

@@ -30,7 +30,7 @@ def first_guess(
     sky's part of the autocorrelations.
     """
     sizes = np.mean(np.abs(shares) ** 2, axis=0) + 1e-30
-    # The term falls as 1 / distance, and the sky does not.
+    # The term falls as 1 / distance and ripples with its delay. The sky's mean does neither.
     nearness = 1 / np.sum(layout.group_vectors**2, axis=1, keepdims=True)
     smooth = np.linalg.qr(legendre_basis(freqs, curves.span, curves.terms.shape[1]))[0]
     ripples = shares - shares @ smooth @ smooth.T
