@@ -33,8 +33,8 @@ FEWEST_ANTENNAS = 15  # with fewer, the reflection factors outnumber what the gr
 # The coupling is told from the dishes' errors by its delays, 50 ns or more. That takes a band this
 # wide, and about twice as many channels as x has modes.
 NARROWEST_BAND, FEWEST_CHANNELS = 10e6, 16
-FIRST_STEPS, MAX_STEPS = 2, 9  # the first leave under 2% of the power of x, and most fits take 5
-SETTLED = 25.0  # chi-squared for each antenna; after such a step the leakage falls no further
+FIRST_STEPS, MAX_STEPS = 2, 9  # the first leave under 2% of the power of x, and most fits take 6
+SETTLED = 10.0  # chi-squared for each antenna; after such a step the leakage falls no further
 MIN_GAIN = 0.04  # of the held-out misfit; a fit to uncoupled dishes usually removes about 0.01
 # A dish sees the sky's mean at the horizon, at the very delay of the coupling. So unlike dishes
 # pass for a coupling of about 0.1%, and undoing that would only add leakage.

@@ -44,13 +44,14 @@ def first_guess(
     normal = design.mT @ design
     inverse = np.linalg.solve(normal + RIDGE * normal.max() * np.eye(normal.shape[1]), design.mT)
 
-    def guess(trial: GainCurves) -> tuple[float, GainCurves, ComplexArray]:
+    def real_part(values: ComplexArray, trial: GainCurves) -> FloatArray:
         turns = curves.at(freqs) / trial.at(freqs)
-        values = shares * turns[layout.ant1[first]] * turns[layout.ant2[first]].conj()
-        values = values[core.groups].real.T[..., None]
-        law = inverse @ values
-        explained = np.sum(values * (design @ law), axis=(1, 2)) / sizes
-        return float(explained.sum()), trial, features @ ([1, 1j] @ law.reshape(len(law), 2, -1)).T
+        values = values * turns[layout.ant1[first]] * turns[layout.ant2[first]].conj()
+        return values[core.groups].real.T[..., None]
+
+    def explained(trial: GainCurves) -> float:
+        values = real_part(ripples, trial)
+        return float(np.mean(values * (design @ (inverse @ values)) / sizes[:, None, None]))
 
     # A square cannot tell a slope from one that flips the sign of every other antenna.
     flips = [np.zeros(layout.n_antennas)]
@@ -58,11 +59,12 @@ def first_guess(
         steps = lattice_places(layout) @ np.linalg.inv(layout.lattice.basis)
         flips = [np.pi * layout.lattice.subdivision * steps @ k for k in product((0, 1), repeat=2)]
     trials = [curves, *(sloped.moved(1j * flip[:, None]) for flip in flips)]
-    best, places = max(trials, key=lambda trial: guess(trial)[0]), lattice_places(layout)
+    best, places = max(trials, key=explained), lattice_places(layout)
 
     def tilted(slopes: FloatArray) -> GainCurves:
         return best.moved(1j * places / np.abs(places).max() @ slopes.reshape(2, 2))
 
-    # The sky's own mean pulls the slope that makes the squares real. The law is less easily misled.
-    found = minimize(lambda slopes: -guess(tilted(slopes))[0] / shares.size, np.zeros(4), tol=1e-4)
-    return guess(tilted(found.x))[1:]
+    # What is left of the sky pulls the slope that makes the squares real. The law is less misled.
+    true = tilted(minimize(lambda slopes: -explained(tilted(slopes)), np.zeros(4), tol=1e-4).x)
+    law = [1, 1j] @ (inverse @ real_part(shares, true)).reshape(len(freqs), 2, -1)
+    return true, features @ law.T
