@@ -29,7 +29,8 @@ class Options:
     """`seconds` sets the noise. `coupling` is its rms between neighbours, by hera_sim's `law` or a
     "near_field" one. `reflections`, `crosstalk`, `flagged` and `signal` are fractions: of a gain,
     the autocorrelations, the channels and the noise. Each seed has its own hours of the night.
-    Each of the `times` is seen in `repeats` integrations, over which the sky stands still."""
+    Each of the `times` is seen in `repeats` integrations, over which the sky stands still. So
+    that it may, they last two `seconds` at most in all, and `nsample` makes up their noise."""
 
     seed: int = 0
     layout: str = "hexagon"
@@ -48,6 +49,11 @@ class Options:
     crosstalk: float = 0.0
     flagged: float = 0.0
     signal: float = 0.0
+
+    @property
+    def cadence(self) -> float:
+        """The seconds that an integration lasts."""
+        return self.seconds * min(2 / self.repeats, 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +100,7 @@ def simulate_night(options: Options, cache: Path | None = None) -> Night:
     freqs = np.linspace(o.low_mhz, o.high_mhz, o.channels) * 1e6
     inputs = slice(None, None, 2 // o.feeds)
     sky = sky_matrices(array, times, freqs, seed, cache)[..., inputs, inputs].repeat(o.repeats, 0)
-    lags = (np.arange(o.repeats) - (o.repeats - 1) / 2) * o.seconds / DAY
+    lags = (np.arange(o.repeats) - (o.repeats - 1) / 2) * o.cadence / DAY
     times, since = (np.add.outer(each, lags).ravel() for each in (times, since))
 
     rng, own = generator(seed, Stream.NOISE), np.arange(n)
@@ -133,10 +139,10 @@ def simulate_night(options: Options, cache: Path | None = None) -> Night:
         simulation = Simulation(layout, times, data, levels, truth)
         faults = coupling[:, mine, mine], echoes.T[mine, None]
         feeds[pol] = Feed(simulation, ideal, noises, signals, sigmas**-2, *faults)
-    return Night(o, array, times, freqs, flags, feeds, _as_uvdata(feeds, raw, flags, o.seconds))
+    return Night(o, array, times, freqs, flags, feeds, _as_uvdata(feeds, raw, flags, o))
 
 
-def _as_uvdata(feeds: dict[str, Feed], raw: ComplexArray, flags: BoolArray, seconds: float) -> Any:
+def _as_uvdata(feeds: dict[str, Feed], raw: ComplexArray, flags: BoolArray, o: Options) -> Any:
     simulations, count = [feed.simulation for feed in feeds.values()], len(feeds)
     data = to_uvdata(simulations, cross_hands=count == 2)
     first, second = (
@@ -148,5 +154,5 @@ def _as_uvdata(feeds: dict[str, Feed], raw: ComplexArray, flags: BoolArray, seco
         data.data_array[..., column] = raw[time, :, first + a, second + b]
     data.data_array[first == second, :, :count] = data.data_array[first == second, :, :count].real
     data.flag_array[:, flags] = True
-    data.integration_time[:] = seconds
+    data.integration_time[:], data.nsample_array[:] = o.cadence, o.seconds / o.cadence
     return data
