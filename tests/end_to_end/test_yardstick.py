@@ -53,7 +53,7 @@ def test_coupling_is_undone_and_the_pointing_found(coupled):
     assert figures["/ redcal's"] < 0.5
 
 
-@pytest.mark.parametrize(("crosstalk", "least"), [(0.0, 5), (1e-4, 1)])
+@pytest.mark.parametrize(("crosstalk", "least"), [(0.0, 5), (1e-4, 1), (1e-3, 1)])
 def test_cable_echoes_and_crosstalk_do_not_pass_for_coupling(cache, tmp_path, crosstalk, least):
     options = replace(SMALL, coupling=0.01, reflections=0.01, crosstalk=crosstalk)
     redcal = contest.write_night(night := simulate_night(options, cache), tmp_path)

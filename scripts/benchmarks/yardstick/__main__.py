@@ -1,10 +1,10 @@
 """Leakage, gain error, pointing error and CPU time on a night as HERA sees it.
 
-    python -m scripts.benchmarks.yardstick --seeds 111 112 --coupling 0.01 --run known
+    python -m scripts.benchmarks.yardstick --seeds 113 114 --coupling 0.01 --run known
 
 Each `--run` is one calibration: flags of `hera-gencal run`, among which `known` stands for the CST
 beam and the observer's sky, `sky` for that sky alone, and `wrong` for it turned by 7 hours. Seeds
-up to 110 were used in development.
+up to 112 were used in development.
 """
 
 import argparse
@@ -35,7 +35,7 @@ def main() -> None:
     for name in names:
         default = getattr(Options(), name)
         parser.add_argument(f"--{name}", type=type(default), default=default, metavar=str(default))
-    parser.add_argument("--seeds", type=int, nargs="+", default=[111])
+    parser.add_argument("--seeds", type=int, nargs="+", default=[113])
     parser.add_argument("--run", action="append", metavar="'WORDS'", help="write --run='--model x'")
     parser.add_argument("--peers", action="store_true", help="also skycal, and redcal's CPU time")
     parser.add_argument("--costs", action="store_true", help="also time runs that learn nothing")

@@ -35,9 +35,11 @@ def delay_blocks(
     Its shape is that of the largest term, from the weighted `autos` (channel, time), and its size
     that of the diagonal `information`. Vectors of like length and information share a block.
     """
-    static = np.outer(autos.mean(axis=1), autos.mean(axis=1)) * autos.shape[1]
+    along = (autos @ misfit.courses).T
+    moments = along[:, :, None] * along[:, None]
+    moments = np.concatenate([moments, [autos @ autos.T - moments.sum(axis=0)]])
     inverses = misfit.roots.astype(complex) @ misfit.roots
-    normals = (inverses[:, 0] * static + inverses[:, 1] * (autos @ autos.T - static)).real
+    normals = (inverses * moments).real.sum(axis=1)
     firsts = unknowns.layout.group_start[core_of(unknowns.layout).groups]
     classes = np.searchsorted([rows.stop for rows in misfit.classes], firsts, "right")
     traces = unknowns.split(information).modes.real.sum(axis=1)

@@ -24,7 +24,7 @@ from hera_gencal.solver.learn.coupling.leftover import (
     shown_redcal,
     usable_snapshots,
 )
-from hera_gencal.solver.learn.coupling.misfit import Misfit, length_classes
+from hera_gencal.solver.learn.coupling.misfit import Misfit, length_classes, steady_courses
 from hera_gencal.solver.learn.coupling.prior import Prior
 from hera_gencal.solver.learn.coupling.response import Response
 from hera_gencal.solver.learn.coupling.start import first_guess
@@ -72,7 +72,8 @@ class CouplingFit:
             layout, data.clock.times, data.freqs, channels, drawn.autos, curves
         )
         self.flat, self.prior = self.unknowns.starting_at(spectra), Prior.typical(self.unknowns)
-        self.misfit, self.steps = Misfit.white(length_classes(layout), data.freqs), 0
+        courses = steady_courses(self.uncoupled.roots)
+        self.misfit, self.steps = Misfit.white(length_classes(layout), data.freqs, courses), 0
         self.errors = np.ones(layout.n_antennas)
         self.left = self._leftover(self.uncoupled)
 
