@@ -100,8 +100,10 @@ def test_a_coupling_of_another_band_or_array_is_refused(learned):
         calibrate(to_uvdata(night()), beams=none, coupling="on")
 
 
-def test_the_sample_averages_the_integrations_that_it_has_no_room_for(monkeypatch):
-    sim, seen = simulate_dishes(hexagon(3), night_times(60, 59 / 60), AXES[1], n_sources=20), []
+@pytest.mark.parametrize(("minutes", "n_means"), [(6, 3), (60, 3), (100, 5)])
+def test_the_sample_holds_every_integration_in_a_few_long_means(monkeypatch, minutes, n_means):
+    times, seen = night_times(minutes, (minutes - 1) / 60), []
+    sim = simulate_dishes(hexagon(3), times, AXES[1], n_sources=20)
 
     def look(drawn, *_):
         seen.append(drawn)
@@ -109,9 +111,10 @@ def test_the_sample_averages_the_integrations_that_it_has_no_room_for(monkeypatc
 
     monkeypatch.setattr("hera_gencal.solver.learn.choice.decision.CouplingFit", look)
     with pytest.raises(GencalError, match="seen"):
-        calibrate(to_uvdata(sim), to_uvcal(sim), effort=0.012, **ALONE)
-    (drawn,), middle = seen, np.s_[:, 21:40]
-    assert drawn.data.vis.shape[1:] == (3, 32) and drawn.depth > 18
-    weights = sim.data.weights[middle]
-    mean = (sim.data.vis[middle] * weights).sum(axis=1) / weights.sum(axis=1)
-    assert np.std(drawn.data.vis[:, 1] - mean) < 1e-3 * np.std(mean)
+        calibrate(to_uvdata(sim), to_uvcal(sim), **ALONE)
+    (drawn,) = seen
+    assert drawn.data.vis.shape[1:] == (n_means, 32) and drawn.depth == minutes / n_means
+    ours, whole = (
+        np.average(data.vis, axis=1, weights=data.weights) for data in (drawn.data, sim.data)
+    )
+    assert np.std(ours - whole) < 1e-3 * np.std(whole)

@@ -63,8 +63,7 @@ class Files:
     def supply(self) -> Supply:
         """What learning may draw from them."""
         usable = np.any([file.channels for _, file in self.files], axis=0)
-        count = sum(len(file.times) for _, file in self.files)
-        return Supply(self.job.layout, self.job.freqs, usable, count, self.draw)
+        return Supply(self.job.layout, self.job.freqs, usable, self._dates(), self.draw)
 
     def draw(self, plan: SamplePlan) -> Drawn:
         """The sample of `plan`, whose times count the usable ones of all files."""
@@ -94,19 +93,22 @@ class Files:
         start = np.concatenate(starts, axis=1)[:, order]
         return Drawn(data, start, np.median(known, axis=0), _mean_spectra(autos), depths.mean())
 
+    def _dates(self) -> FloatArray:
+        return np.concatenate([file.dates for _, file in self.files])
+
     def _shares(self, centres: IntArray, seconds: float) -> list[_Share]:
-        dates = np.concatenate([file.dates for _, file in self.files])
-        core = core_of(self.job.layout).layout
+        dates, core = self._dates(), core_of(self.job.layout).layout
         reach = np.median(np.abs(core.group_vectors[core.group, 0])) + 1
         rate = EARTH_RATE * reach * self.job.freqs.mean() / SPEED_OF_LIGHT
-        half = max(min(LONGEST_MEAN, FRINGE_TURNS / rate), seconds) / 2 / DAY
+        half = (seconds or min(LONGEST_MEAN, FRINGE_TURNS / rate)) / 2 / DAY
         slots = np.abs(dates[:, None] - dates[centres]).argmin(axis=1)
         slots[centres] = np.arange(len(centres))
-        # Each side reaches only as far as the shorter one can, so that the mean is centred.
         gaps = dates - dates[centres][slots]
         for slot in range(len(centres)):
             own = slots == slot
-            slots[own & (abs(gaps) > min(half, gaps[own].max(), -gaps[own].min()) + 0.5 / DAY)] = -1
+            # Each side of a centred mean reaches only as far as the shorter one can.
+            side = half if seconds else min(half, gaps[own].max(), -gaps[own].min())
+            slots[own & (abs(gaps) > side + 0.5 / DAY)] = -1
         central, shares, first = np.isin(np.arange(len(dates)), centres), [], 0
         for source, file in self.files:
             mine, first = slice(first, first + len(file.times)), first + len(file.times)

@@ -61,7 +61,7 @@ def _learn_pol(
 
     def learn() -> PolarizationBeams:
         supply = replace(files, files=pairs).supply()
-        if not (supply.n_times and supply.usable.any()):
+        if not (len(supply.dates) and supply.usable.any()):
             return PolarizationBeams.plain(job.layout, known.fiducial, job.freqs)
         beams = learn_instrument(
             supply, known, options, lambda text: progress(f"learning {pol}: {text}", None)

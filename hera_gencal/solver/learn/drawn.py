@@ -45,10 +45,10 @@ class Drawn:
 
 @dataclass(frozen=True, eq=False)
 class Supply:
-    """A run with `n_times` usable integrations, and data in the channels `usable` of `freqs`."""
+    """A run with usable integrations at `dates`, and data in the channels `usable` of `freqs`."""
 
     layout: Layout
     freqs: FloatArray
     usable: BoolArray
-    n_times: int
+    dates: FloatArray
     draw: Callable[[SamplePlan], Drawn]

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hera_gencal.arrays import BoolArray, FloatArray, IntArray
+from hera_gencal.geometry.clock import DAY
 from hera_gencal.geometry.layout import Layout
 from hera_gencal.numerics.lanes import LANES
 
@@ -26,7 +27,7 @@ MAX_CHANNELS = 256  # the work on the misfit's spectra goes as their cube
 class SamplePlan:
     """The sample is every one of `channels` at every one of `times`; both are ascending indices.
 
-    A mean about each time may last `seconds`, even if the fringes allow less.
+    With `seconds`, a mean may last that long whatever the fringes, and need not be centred.
     """
 
     times: IntArray
@@ -63,21 +64,35 @@ def plan_samples(
 
 
 def plan_spectra(
-    layout: Layout, n_times: int, usable_channels: BoolArray, freqs: FloatArray, samples: float
+    layout: Layout, dates: FloatArray, usable_channels: BoolArray, freqs: FloatArray, samples: float
 ) -> SamplePlan:
     """At most `samples` visibilities for the coupling, which needs many channels more than times.
 
     The channels are spaced unevenly, so that no delay can pass for another.
     """
     usable, snapshots = np.flatnonzero(usable_channels), samples / layout.n_baselines
+    n_times = len(middles := _stretches(dates))
     wanted = max(np.ptp(freqs[usable]) / SPECTRUM_SPACING + 1, snapshots / min(n_times, MAX_TIMES))
     n_freqs = int(np.clip(min(wanted, snapshots / min(n_times, FEWEST_TIMES)), 1, MAX_CHANNELS))
     if n_freqs < len(usable):
         places = np.arange(n_freqs) + np.random.default_rng(0).random(n_freqs)
         usable = usable[np.unique((places * len(usable) / n_freqs).astype(int))]
     n_kept = int(np.clip(snapshots / len(usable), 1, min(n_times, MAX_TIMES)))
-    times = ((np.arange(n_kept) + 0.5) * n_times / n_kept).astype(int)
+    times = middles[((np.arange(n_kept) + 0.5) * n_times / n_kept).astype(int)]
     return SamplePlan(times, usable, SPECTRUM_SECONDS)
+
+
+def _stretches(dates: FloatArray) -> IntArray:
+    """The middle integration of each stretch of the run that makes one mean for the coupling.
+
+    Unlike dishes leave the same misfit until the sky has moved. The fit takes its times to be
+    independent, so in many short means that misfit would count many times, and pass for coupling.
+    """
+    # Less a second, so that the rounding of the dates decides nothing.
+    length, edges = min(SPECTRUM_SECONDS / DAY, np.ptp(dates) / FEWEST_TIMES) - 1 / DAY, [0]
+    while (first := edges[-1]) < len(dates):
+        edges.append(max(int(np.searchsorted(dates, dates[first] + length)), first + 1))
+    return (np.array(edges[:-1]) + edges[1:] - 1) // 2
 
 
 def deal_blocks(has_data: BoolArray, freqs: FloatArray) -> list[tuple[float, IntArray, IntArray]]:

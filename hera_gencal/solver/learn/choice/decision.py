@@ -71,7 +71,8 @@ def _learn_beams(
     if options.model == "redcal":
         return PolarizationBeams.plain(layout, known.fiducial, freqs)
     progress("sampling for the beams")
-    drawn = supply.draw(plan_samples(layout, supply.n_times, supply.usable, freqs, options.effort))
+    plan = plan_samples(layout, len(supply.dates), supply.usable, freqs, options.effort)
+    drawn = supply.draw(plan)
     if coupling is not None:
         decouple(drawn.data, layout, coupling)
 
@@ -114,10 +115,11 @@ def _begin_coupling(
     layout = supply.layout
     if options.coupling == "off":
         return "asked"
-    snapshots = np.clip(COUPLING_SHARE * supply.n_times * supply.usable.sum(), *COUPLING_SNAPSHOTS)
+    held = len(supply.dates) * supply.usable.sum()
+    snapshots = np.clip(COUPLING_SHARE * held, *COUPLING_SNAPSHOTS)
     wanted = max(COUPLING_SAMPLES, snapshots * layout.n_baselines) * options.effort
     room = (options.max_memory - INTERPRETER) / BYTES_PER_SAMPLE
-    plan = plan_spectra(layout, supply.n_times, supply.usable, supply.freqs, min(wanted, room))
+    plan = plan_spectra(layout, supply.dates, supply.usable, supply.freqs, min(wanted, room))
     if (
         np.ptp(supply.freqs[supply.usable]) < NARROWEST_BAND
         or supply.usable.sum() < FEWEST_CHANNELS
