@@ -4,7 +4,7 @@
 
 Each `--run` is one calibration: flags of `hera-gencal run`, among which `known` stands for the CST
 beam and the observer's sky, `sky` for that sky alone, and `wrong` for it turned by 7 hours. Seeds
-up to 112 were used in development.
+up to 112 were used in development, and 113 for `--repeats`.
 """
 
 import argparse
