@@ -4,12 +4,9 @@ import numpy as np
 import pytest
 
 from hera_gencal.solver.learn.coupling.misfit import Misfit, steady_courses
+from tests.solver.test_coupling_law import normal
 
 FREQS, N_BASELINES = np.linspace(150e6, 180e6, 16), 400
-
-
-def normal(rng, *shape):
-    return rng.normal(size=(*shape, 2)).view(complex)[..., 0] / np.sqrt(2)
 
 
 @pytest.mark.parametrize("n_times", [1, 2, 3, 8])

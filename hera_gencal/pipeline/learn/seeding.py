@@ -15,6 +15,7 @@ from hera_gencal.pipeline.learn.screening import Screen, Status, drop_outliers, 
 from hera_gencal.pipeline.reader import Reader, open_reader
 from hera_gencal.pipeline.resources.runners import Progress, Runner, Threads
 from hera_gencal.solver.apply.instrument import gains_have_moved
+from hera_gencal.solver.learn.sampling import evenly_spaced
 from hera_gencal.solver.seed.firstcal import Firstcal
 from hera_gencal.solver.seed.thinning import seed_channels
 
@@ -135,7 +136,7 @@ def _without_outliers(
     """`drop_outliers` on as many of the sample's channels as are cheap to solve."""
     job, (times, channels) = reader.job, sample
     count = max(SAMPLE_SIZE // (4 * job.layout.n_baselines * len(times)), FEWEST_CHANNELS)
-    some = _spread(np.arange(len(channels)), count)
+    some = evenly_spaced(np.arange(len(channels)), count)
     data = data.at_channels(some)
     start = reader.start(pol, screen.firstcal, times, channels[some])
     return drop_outliers(screen, data, start, job.layout, beams, job.settings, threads)
@@ -146,17 +147,10 @@ def _choose_sample(job: Job, usable: BoolArray, alive: BoolArray) -> tuple[IntAr
     channels = seed_channels(usable.max(axis=0))
     size = job.layout.n_baselines * max(len(channels), 1)
     count = int(np.clip(SAMPLE_SIZE // size, FEWEST_TIMES, MOST_TIMES))
-    times = _spread(np.flatnonzero(usable.any(axis=1)), count)
+    times = evenly_spaced(np.flatnonzero(usable.any(axis=1)), count)
     alive = alive & usable.any(axis=1)
     for _ in range(FEWEST_TIMES):
         unseen = alive[~alive[:, times].any(axis=1)].sum(axis=0)
         if unseen.any():
             times = np.union1d(times, [unseen.argmax()])
     return times, channels
-
-
-def _spread(values: IntArray, count: int) -> IntArray:
-    """At most `count` of `values`, evenly spaced."""
-    if len(values) <= count:
-        return values
-    return values[((np.arange(count) + 0.5) * len(values) / count).astype(int)]

@@ -13,7 +13,7 @@ from hera_gencal.models.fit import Spectra
 from hera_gencal.numerics.iterative import ratio
 from hera_gencal.numerics.lanes import LANES
 from hera_gencal.numerics.parallel import thread_map
-from hera_gencal.solver.learn.sampling import deal_blocks
+from hera_gencal.solver.learn.sampling import deal_blocks, evenly_spaced
 from hera_gencal.solver.snapshot import kernels
 from hera_gencal.solver.snapshot.block import Block, gather_block
 from hera_gencal.solver.snapshot.descent import CLOSE, descend, solve_redcal
@@ -91,7 +91,7 @@ class Sample:
         """The sample with at most `count` of its blocks, evenly spread."""
         if count >= len(self.parts):
             return self
-        kept = ((np.arange(count) + 0.5) * len(self.parts) / count).astype(int)
+        kept = evenly_spaced(np.arange(len(self.parts)), count)
         return replace(self, parts=[self.parts[k] for k in kept])
 
     def without(self, hidden: BoolArray, threads: int) -> "Sample":

@@ -35,6 +35,13 @@ class SamplePlan:
     seconds: float = 0.0
 
 
+def evenly_spaced(values: IntArray, count: int) -> IntArray:
+    """At most `count` of `values`, evenly spaced."""
+    if len(values) <= count:
+        return values
+    return values[((np.arange(count) + 0.5) * len(values) / count).astype(int)]
+
+
 def band_edges(freqs: FloatArray) -> FloatArray:
     """Edges of equally wide bands over `freqs`."""
     low, high = float(freqs.min()), float(freqs.max())
@@ -54,7 +61,7 @@ def plan_samples(
     n_blocks = max(round(wanted / LANES), n_bands)
     n_nodes = min(max(n_bands, 2), n_blocks)
     n_kept = min(n_times, LANES * (n_blocks // n_nodes), MAX_TIMES)
-    times = ((np.arange(n_kept) + 0.5) * n_times / n_kept).astype(int)
+    times = evenly_spaced(np.arange(n_times), n_kept)
     run = max(LANES // n_kept, 1)
     n_runs = max(round(LANES * n_blocks / (n_kept * run)), n_nodes)
     if n_runs * run >= len(usable):
@@ -78,8 +85,7 @@ def plan_spectra(
         places = np.arange(n_freqs) + np.random.default_rng(0).random(n_freqs)
         usable = usable[np.unique((places * len(usable) / n_freqs).astype(int))]
     n_kept = int(np.clip(snapshots / len(usable), 1, min(n_times, MAX_TIMES)))
-    times = middles[((np.arange(n_kept) + 0.5) * n_times / n_kept).astype(int)]
-    return SamplePlan(times, usable, SPECTRUM_SECONDS)
+    return SamplePlan(evenly_spaced(middles, n_kept), usable, SPECTRUM_SECONDS)
 
 
 def _stretches(dates: FloatArray) -> IntArray:
