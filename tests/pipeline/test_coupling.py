@@ -118,3 +118,30 @@ def test_the_sample_holds_every_integration_in_a_few_long_means(monkeypatch, min
         np.average(data.vis, axis=1, weights=data.weights) for data in (drawn.data, sim.data)
     )
     assert np.std(ours - whole) < 1e-3 * np.std(whole)
+
+
+@pytest.mark.parametrize(
+    ("fit", "hours", "settings", "n_means", "second"),
+    [
+        ("CouplingFit", 59 / 60, {"effort": 0.012, **ALONE}, 3, np.s_[:, 20:40]),
+        # The beams' means are centred: that about integration 5 reaches one to each side.
+        ("fit_beams", 59 / 600, {"effort": 0.001, "coupling": "off"}, 16, np.s_[:, 4:7]),
+    ],
+)
+def test_the_sample_averages_the_integrations_that_it_has_no_room_for(
+    monkeypatch, fit, hours, settings, n_means, second
+):
+    sim, seen = simulate_dishes(hexagon(3), night_times(60, hours), AXES[1], n_sources=20), []
+
+    def look(first, *_):
+        seen.append(getattr(first, "data", first))
+        raise GencalError("seen")
+
+    monkeypatch.setattr(f"hera_gencal.solver.learn.choice.decision.{fit}", look)
+    with pytest.raises(GencalError, match="seen"):
+        calibrate(to_uvdata(sim), to_uvcal(sim), **settings)
+    (data,) = seen
+    assert data.vis.shape[1] == n_means
+    mean = np.average(sim.data.vis[second], axis=1, weights=sim.data.weights[second])
+    mean = mean[:, np.isclose(sim.data.freqs[:, None], data.freqs).any(axis=1)]
+    assert np.std(data.vis[:, 1] - mean) < 1e-3 * np.std(mean)
