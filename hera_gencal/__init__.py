@@ -8,7 +8,7 @@ from hera_gencal.version import __version__
 
 if TYPE_CHECKING:
     from hera_gencal.api import Result, apply_calibration, calibrate
-    from hera_gencal.beams import BeamSolution
+    from hera_gencal.instrument.instrument import BeamSolution
     from hera_gencal.io.solution.beamfile import read_beams
 
 __all__ = [
@@ -23,7 +23,7 @@ __all__ = [
 
 # Imported on first use, so that the command line starts at once.
 _HOMES = {
-    "BeamSolution": "beams",
+    "BeamSolution": "instrument.instrument",
     "Result": "api",
     "apply_calibration": "api",
     "calibrate": "api",

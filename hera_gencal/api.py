@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
-from hera_gencal.beams import BeamSolution
 from hera_gencal.errors import GencalError
-from hera_gencal.pipeline.correct.files import apply_in_memory
-from hera_gencal.pipeline.correct.names import APPLY_SETTINGS
+from hera_gencal.instrument.instrument import BeamSolution
+from hera_gencal.pipeline.apply.files import apply_in_memory
+from hera_gencal.pipeline.apply.names import APPLY_SETTINGS
 from hera_gencal.pipeline.single import solve_in_memory
 from hera_gencal.settings import Settings
 

@@ -1,8 +1,8 @@
 import pytest
 
-from hera_gencal.solver.learn.beams import beam_fit
-from hera_gencal.solver.learn.choice import selection
-from hera_gencal.solver.learn.readout import uncertainty
+from hera_gencal.terms.beams import selection
+from hera_gencal.terms.beams.fit import beam_fit
+from hera_gencal.terms.beams.readout import uncertainty
 
 
 @pytest.fixture(scope="module")

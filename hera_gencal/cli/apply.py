@@ -8,7 +8,7 @@ from pathlib import Path
 from hera_gencal.cli.run import add_settings, load_libraries, read_config, settings_from
 from hera_gencal.errors import GencalError
 from hera_gencal.options import switch
-from hera_gencal.pipeline.correct.names import APPLY_SETTINGS
+from hera_gencal.pipeline.apply.names import APPLY_SETTINGS
 from hera_gencal.settings import Settings
 
 logger = logging.getLogger(__name__)
@@ -44,9 +44,9 @@ def run(args: argparse.Namespace) -> None:
     if unused := [name for name in given if name not in APPLY_SETTINGS]:  # it may be run's file too
         logger.warning("%s: apply has no use for %s", args.config, ", ".join(unused))
     settings = settings_from(args, {name: given[name] for name in given if name not in unused})
-    load_libraries("hera_gencal.pipeline.correct.files")
+    load_libraries("hera_gencal.pipeline.apply.files")
     from hera_gencal.cli.progress import progress_display
-    from hera_gencal.pipeline.correct.files import apply_files
+    from hera_gencal.pipeline.apply.files import apply_files
 
     with progress_display(settings.verbose) as progress:
         apply_files(args.data, settings, all_baselines, progress)

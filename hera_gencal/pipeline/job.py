@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from hera_gencal.arrays import BoolArray, FloatArray, IntArray
-from hera_gencal.beams import BeamSolution
 from hera_gencal.errors import GencalError
 from hera_gencal.geometry.groups import build_layout, left_out
 from hera_gencal.geometry.layout import Layout
+from hera_gencal.instrument.instrument import BeamSolution
 from hera_gencal.io.guard import existing
 from hera_gencal.io.read import exclusions as excluding
 from hera_gencal.io.read.data.visibilities import Observation, open_visibilities
@@ -22,7 +22,7 @@ from hera_gencal.pipeline.resources.footprint import check_header_fits
 from hera_gencal.pipeline.resources.runners import Runner, Threads
 from hera_gencal.pipeline.stored import stored_beams
 from hera_gencal.settings import Settings
-from hera_gencal.solver.learn.choice.cost import FitOptions, check_memory
+from hera_gencal.terms.beams.cost import FitOptions, check_memory
 
 logger = logging.getLogger(__name__)
 

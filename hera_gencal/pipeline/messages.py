@@ -10,7 +10,7 @@ import numpy as np
 
 from hera_gencal.io.read.data.symptoms import why_weightless
 from hera_gencal.io.read.exclusions import solar_flags
-from hera_gencal.pipeline.apply.solving import Solution
+from hera_gencal.pipeline.calibrate.solving import Solution
 from hera_gencal.pipeline.job import Job
 from hera_gencal.pipeline.learn.screening import REASONS, Screen, Status
 from hera_gencal.pipeline.learn.seeding import MOVED, Beams, Screens

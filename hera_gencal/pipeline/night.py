@@ -5,17 +5,17 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
+from hera_gencal.gains.gauge.gauge import TimeMean
 from hera_gencal.io.write.atomic import staged_outputs
 from hera_gencal.pipeline import messages
-from hera_gencal.pipeline.apply.outputs import Outputs, beam_solution, write_file
-from hera_gencal.pipeline.apply.solving import FileSolver, Reference, Solution
+from hera_gencal.pipeline.calibrate.outputs import Outputs, beam_solution, write_file
+from hera_gencal.pipeline.calibrate.solving import FileSolver, Reference, Solution
 from hera_gencal.pipeline.job import Input, Job
 from hera_gencal.pipeline.learn.fitting import screen_and_fit
 from hera_gencal.pipeline.learn.seeding import Beams, Screens
 from hera_gencal.pipeline.reader import Reader
 from hera_gencal.pipeline.resources.runners import Progress, Runner, no_progress
 from hera_gencal.pipeline.resources.store import Store
-from hera_gencal.solver.apply.gauge.gauge import TimeMean
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,8 +17,8 @@ from hera_gencal.io.read.seed import Seed, read_seed
 from hera_gencal.pipeline.job import Input, Job, open_data
 from hera_gencal.pipeline.resources.budget import Budget, Tile
 from hera_gencal.pipeline.resources.runners import Runner
-from hera_gencal.solver.seed.adoption import with_degeneracies_of
-from hera_gencal.solver.seed.firstcal import Firstcal
+from hera_gencal.redcal.seed.adoption import with_degeneracies_of
+from hera_gencal.redcal.seed.firstcal import Firstcal
 
 PROBE_BASELINES = 32
 PROBE_TIMES = 32

@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 
 from hera_gencal.io.write.atomic import check_outputs, staged_outputs
-from hera_gencal.pipeline.apply.outputs import (
+from hera_gencal.pipeline.calibrate.outputs import (
     Outputs,
     beam_paths,
     beam_solution,

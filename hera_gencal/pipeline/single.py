@@ -4,12 +4,12 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from hera_gencal.arrays import BoolArray
-from hera_gencal.beams import BeamSolution
 from hera_gencal.geometry.layout import Layout
+from hera_gencal.instrument.instrument import BeamSolution
 from hera_gencal.io.read.data.visibilities import Observation
 from hera_gencal.pipeline import messages
-from hera_gencal.pipeline.apply.outputs import beam_solution, to_uvcal
-from hera_gencal.pipeline.apply.solving import FileSolver, Solution
+from hera_gencal.pipeline.calibrate.outputs import beam_solution, to_uvcal
+from hera_gencal.pipeline.calibrate.solving import FileSolver, Solution
 from hera_gencal.pipeline.job import Input, Job, open_data, survey
 from hera_gencal.pipeline.learn.fitting import Fit, screen_and_fit
 from hera_gencal.pipeline.reader import Reader

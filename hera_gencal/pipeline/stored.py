@@ -6,9 +6,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from hera_gencal.arrays import FloatArray
-from hera_gencal.beams import BeamSolution, PolarizationBeams
 from hera_gencal.errors import GencalError
 from hera_gencal.geometry.layout import Layout
+from hera_gencal.instrument.instrument import BeamSolution, Instrument
 from hera_gencal.io.solution.beamfile import read_beams
 from hera_gencal.settings import Settings
 
@@ -42,14 +42,14 @@ def stored_beams(
     return stored
 
 
-def _as_asked(beams: PolarizationBeams, settings: Settings) -> PolarizationBeams:
+def _as_asked(beams: Instrument, settings: Settings) -> Instrument:
     fits = beams.without_frame().fits if settings.sky_model else beams.fits
     return replace(
         beams, fits=fits, coupling=None if settings.coupling == "off" else beams.coupling
     )
 
 
-def _check_band(name: str, beams: PolarizationBeams, freqs: FloatArray) -> None:
+def _check_band(name: str, beams: Instrument, freqs: FloatArray) -> None:
     """Beams change slowly, and serve beyond their band. The coupling does not."""
     low, high = beams.bands[0].low - SAME_CHANNEL, beams.bands[-1].high + SAME_CHANNEL
     theirs, ours = (f"{a / 1e6:.1f} to {b / 1e6:.1f} MHz" for a, b in ((low, high), freqs[[0, -1]]))

@@ -8,7 +8,7 @@ from matplotlib.collections import EllipseCollection
 from matplotlib.figure import Figure
 
 from hera_gencal.arrays import BoolArray, FloatArray
-from hera_gencal.beams import BeamSolution, PolarizationBeams
+from hera_gencal.instrument.instrument import BeamSolution, Instrument
 from hera_gencal.report.drawing import (
     GENCAL_COLOUR,
     REDCAL_COLOUR,
@@ -62,7 +62,7 @@ def measured(values: FloatArray, errors: FloatArray) -> BoolArray:
 
 def _draw(
     axes: Axes,
-    beams: PolarizationBeams,
+    beams: Instrument,
     title: str,
     quantity: tuple[str, slice, str],
     shown: BoolArray,

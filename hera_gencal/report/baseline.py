@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from hera_gencal.arrays import BoolArray, ComplexArray, FloatArray, Snapshots
+from hera_gencal.calibration.gains import solve_gains
+from hera_gencal.calibration.sky import solve_sky
 from hera_gencal.geometry.layout import Layout
 from hera_gencal.io.read.seed import Seed
 from hera_gencal.pipeline.reader import Reader, blank
 from hera_gencal.pipeline.resources.runners import Progress
 from hera_gencal.pipeline.single import Solved
 from hera_gencal.report.short_groups import GroupMeans, redcal_means
-from hera_gencal.solver.apply.gains import solve_gains
-from hera_gencal.solver.apply.sky import solve_sky
 
 TILES_OF_ROOM = 4  # a tile, its copies and its models
 

@@ -9,9 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from hera_gencal.arrays import SPEED_OF_LIGHT, FloatArray, IntArray
-from hera_gencal.beams import REDCAL, BeamSolution, PolarizationBeams
-from hera_gencal.models.fiducial import fourier
+from hera_gencal.instrument.instrument import REDCAL, BeamSolution, Instrument
 from hera_gencal.report.drawing import WIDTH, among, beams_of, colour_limit, new_figure
+from hera_gencal.terms.beams.models.fiducial import fourier
 
 SKY_PIXELS = 41
 SKY_REACH = 2.0  # in wavelength / diameter: past the first sidelobe's peak
@@ -74,7 +74,7 @@ def plot_antenna(
     return figure
 
 
-def default_frequency(beams: PolarizationBeams) -> float:
+def default_frequency(beams: Instrument) -> float:
     """The middle of the most central band that has a beam model, or of them all."""
     centre = (beams.bands[0].low + beams.bands[-1].high) / 2
     middles = [(band.low + band.high) / 2 for band in beams.bands if band.model != REDCAL]
@@ -160,7 +160,7 @@ def _show(
     axes.figure.colorbar(shown, ax=axes, label=kind.label, location=side, pad=0.02, aspect=35)
 
 
-def _describe(beams: PolarizationBeams, pol: str, freq: float) -> str:
+def _describe(beams: Instrument, pol: str, freq: float) -> str:
     band = beams.bands[int(beams.band_index(freq))]
     model = "the fiducial beam, as no model is used" if band.model == REDCAL else band.label
     return f"{pol} at {freq / 1e6:.1f} MHz: {model}"

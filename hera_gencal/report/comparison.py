@@ -6,18 +6,18 @@ from itertools import groupby
 import numpy as np
 
 from hera_gencal.arrays import BoolArray, FloatArray, IntArray
-from hera_gencal.beams import REDCAL, BeamSolution, PolarizationBeams
 from hera_gencal.errors import GencalError
 from hera_gencal.geometry.layout import Layout
+from hera_gencal.instrument.instrument import REDCAL, BeamSolution, Instrument
+from hera_gencal.instrument.sampling import band_edges
 from hera_gencal.io.read.seed import Seed
-from hera_gencal.pipeline.apply.solving import Solution
+from hera_gencal.pipeline.calibrate.solving import Solution
 from hera_gencal.pipeline.single import Solved
+from hera_gencal.redcal.seed.growth import sum_rows
 from hera_gencal.report.baseline import RedcalFit
 from hera_gencal.report.differences import GainDifferences, gain_differences
 from hera_gencal.report.leakage import Leakage, measure_leakage
 from hera_gencal.report.statistics import CAP, Score, mean, median, score, without_interference
-from hera_gencal.solver.learn.sampling import band_edges
-from hera_gencal.solver.seed.growth import sum_rows
 
 COUPLED = " + coupling"
 
@@ -170,9 +170,7 @@ def compare_polarization(
     )
 
 
-def _spans(
-    freqs: FloatArray, ours: PolarizationBeams, trial: PolarizationBeams
-) -> list[tuple[slice, str, str]]:
+def _spans(freqs: FloatArray, ours: Instrument, trial: Instrument) -> list[tuple[slice, str, str]]:
     """Runs of channels within one band, with the model of each of two solutions."""
     labels = ([beams.bands[k].label for k in beams.band_index(freqs)] for beams in (ours, trial))
     band = np.searchsorted(band_edges(freqs)[1:-1], freqs, side="right")

@@ -9,8 +9,7 @@ from matplotlib.figure import Figure
 from scipy.signal.windows import blackmanharris
 
 from hera_gencal.arrays import SPEED_OF_LIGHT, ComplexArray, FloatArray
-from hera_gencal.beams import BeamSolution
-from hera_gencal.models.coupling import NEIGHBOURS, Coupling
+from hera_gencal.instrument.instrument import BeamSolution
 from hera_gencal.report.drawing import (
     FAINT,
     GENCAL_COLOUR,
@@ -23,6 +22,7 @@ from hera_gencal.report.drawing import (
     say,
 )
 from hera_gencal.report.leakage import MAIN_LOBE
+from hera_gencal.terms.coupling.model import NEIGHBOURS, Coupling
 
 NONE = "no coupling is in use"
 FAINTEST = 1e-3  # of the strongest coupling; weaker ones would stretch the scales for nothing

@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from hera_gencal.arrays import FloatArray, IntArray
-from hera_gencal.beams import BeamSolution, PolarizationBeams
 from hera_gencal.errors import GencalError
+from hera_gencal.instrument.instrument import BeamSolution, Instrument
 
 REDCAL_COLOUR, GENCAL_COLOUR, FAINT = "#d55e00", "#0072b2", "#8a8a8a"
 WIDTH = 11.0  # inches
@@ -32,7 +32,7 @@ def new_figure(height: float, width: float = WIDTH) -> Figure:
     return _Plot(figsize=(width, height), layout="constrained")
 
 
-def beams_of(solution: BeamSolution, pol: str | None) -> tuple[str, PolarizationBeams]:
+def beams_of(solution: BeamSolution, pol: str | None) -> tuple[str, Instrument]:
     """The polarization of that name, or the first."""
     pol = next(iter(solution.pols)) if pol is None else pol
     if pol not in solution.pols:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from hera_gencal.errors import GencalError
 from hera_gencal.io.write.atomic import check_outputs, output_path, staged_outputs
-from hera_gencal.pipeline.apply.outputs import (
+from hera_gencal.pipeline.calibrate.outputs import (
     REPORT_SUFFIXES,
     Outputs,
     beam_paths,

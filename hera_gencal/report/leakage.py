@@ -10,7 +10,7 @@ from scipy.signal.windows import blackmanharris, dpss
 
 from hera_gencal.arrays import SPEED_OF_LIGHT, BoolArray, ComplexArray, FloatArray
 from hera_gencal.geometry.layout import Layout
-from hera_gencal.pipeline.apply.solving import Solution
+from hera_gencal.pipeline.calibrate.solving import Solution
 from hera_gencal.report.short_groups import LONGEST, GroupMeans, short_groups
 from hera_gencal.report.statistics import FEWEST_BASELINES, Score, score
 

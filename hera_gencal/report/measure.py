@@ -14,6 +14,7 @@ import numpy as np
 from hera_gencal.api import OUTPUT_SETTINGS
 from hera_gencal.arrays import BoolArray
 from hera_gencal.errors import GencalError
+from hera_gencal.instrument.validation import hold_out
 from hera_gencal.io.read.data.visibilities import Observation, baseline_numbers
 from hera_gencal.io.read.seed import Seed, read_seed
 from hera_gencal.pipeline import messages
@@ -25,7 +26,6 @@ from hera_gencal.report.baseline import judge_redcal
 from hera_gencal.report.comparison import Comparison, compare_polarization
 from hera_gencal.report.omnical import run_hera_cal
 from hera_gencal.settings import Settings
-from hera_gencal.solver.learn.choice.validation import hold_out
 
 logger = logging.getLogger(__name__)
 

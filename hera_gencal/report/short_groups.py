@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from hera_gencal.arrays import BoolArray, ComplexArray, FloatArray, IntArray
+from hera_gencal.calibration.sky import SkySolution
 from hera_gencal.geometry.alignment import aligned_logs
 from hera_gencal.geometry.layout import Layout
 from hera_gencal.numerics.iterative import ratio
-from hera_gencal.solver.apply.sky import SkySolution
-from hera_gencal.solver.seed.growth import sum_rows
+from hera_gencal.redcal.seed.growth import sum_rows
 
 LONGEST = 45.0  # metres: three of HERA's pitches, which hold most of its sensitivity to 21 cm
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from hera_gencal.pipeline.correct import files
+from hera_gencal.pipeline.apply import files
 from tests.pipeline import examples as ex
 from tests.pipeline.test_apply import apply, coupled_beams, four_hands, write_inputs
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from hera_gencal import read_beams
-from hera_gencal.pipeline.apply import outputs
+from hera_gencal.pipeline.calibrate import outputs
 from tests.pipeline import examples as ex
 
 pytestmark = pytest.mark.usefixtures("brief_fits")

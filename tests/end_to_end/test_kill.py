@@ -13,7 +13,7 @@ from tests.pipeline import examples as ex
 DYING = """
 import os, sys
 from hera_gencal.cli.main import main
-from hera_gencal.pipeline.apply import outputs
+from hera_gencal.pipeline.calibrate import outputs
 
 def die(path, *_):
     path.write_text("half a table")

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from hera_gencal import GencalError, calibrate, read_beams
-from hera_gencal.models.frame import echo_logs
+from hera_gencal.gains.reference import echo_logs
 from scripts.benchmarks.yardstick import contest
 from scripts.benchmarks.yardstick.beam import beam_file
 from scripts.benchmarks.yardstick.night import Options, simulate_night

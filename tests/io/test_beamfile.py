@@ -7,14 +7,14 @@ import numpy as np
 import pytest
 
 from hera_gencal import BeamSolution, GencalError, calibrate, read_beams
-from hera_gencal.beams import Band, Trial
+from hera_gencal.calibration.gains import solve_gains
+from hera_gencal.calibration.sky import solve_sky
+from hera_gencal.instrument.instrument import Band, Trial
 from hera_gencal.io.solution.beamfile import write_beams
 from hera_gencal.io.write.simulated import to_uvcal, to_uvdata
 from hera_gencal.simulate.arrays import hexagon
 from hera_gencal.simulate.dishes import simulate_dishes
 from hera_gencal.simulate.observation import channels, night_times
-from hera_gencal.solver.apply.gains import solve_gains
-from hera_gencal.solver.apply.sky import solve_sky
 
 # Written by format version 1 from `observation`. Never write it again: add a file for each version.
 STORED = Path(__file__).with_name("beams_v1.h5")

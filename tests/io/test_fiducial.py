@@ -12,8 +12,8 @@ from hera_gencal.arrays import SPEED_OF_LIGHT
 from hera_gencal.errors import GencalError
 from hera_gencal.io.guard import offline
 from hera_gencal.io.read.fiducial import read_fiducial
-from hera_gencal.models.fiducial import tapered_disc
-from hera_gencal.models.field import field_of
+from hera_gencal.terms.beams.models.fiducial import tapered_disc
+from hera_gencal.terms.beams.models.field import field_of
 from tests.io.small_files import HERA_DATA
 
 FREQS = np.array([140e6, 160e6])

@@ -5,14 +5,14 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from hera_gencal.beams import PolarizationBeams
 from hera_gencal.geometry.groups import build_layout
+from hera_gencal.instrument.instrument import Instrument
 from hera_gencal.io.guard import offline
 from hera_gencal.io.read.data.visibilities import ALL, open_visibilities
 from hera_gencal.io.write import products, uvh5_writer
 from hera_gencal.io.write.table import write_antenna_table
-from hera_gencal.models.fiducial import tapered_disc
 from hera_gencal.simulate.arrays import hexagon
+from hera_gencal.terms.beams.models.fiducial import tapered_disc
 from tests.io.small_files import HERA_DATA, make_uvdata, mixed_layout, read_back, write
 
 
@@ -99,7 +99,7 @@ def test_products_of_real_files_pass_the_checks_of_pyuvdata(tmp_path, name, upsa
 
 def test_the_antenna_table(tmp_path):
     values, layout = np.arange(35.0).reshape(7, 5), hexagon(2)
-    plain = PolarizationBeams.plain(layout, tapered_disc(14.0), np.array([150e6]))
+    plain = Instrument.plain(layout, tapered_disc(14.0), np.array([150e6]))
     pols = {
         "ee": replace(plain, readout=values, readout_errors=values + 0.5),
         "=1+1": replace(plain, readout=-values),

@@ -3,12 +3,12 @@ import pytest
 from pyuvdata import utils
 
 from hera_gencal.arrays import SPEED_OF_LIGHT
-from hera_gencal.models.catalogue import build_model
-from hera_gencal.models.fiducial import tapered_disc
 from hera_gencal.numerics.lanes import pack, unpack
+from hera_gencal.redcal.snapshot import kernels
 from hera_gencal.simulate.arrays import hera, hexagon, square
-from hera_gencal.solver.snapshot import kernels
-from hera_gencal.solver.snapshot.optics import Optics
+from hera_gencal.terms.beams.models.catalogue import build_model
+from hera_gencal.terms.beams.models.fiducial import tapered_disc
+from hera_gencal.terms.beams.optics import Optics
 
 FREQ = 150e6
 DISC = tapered_disc(14.0)

@@ -7,13 +7,13 @@ import pytest
 
 from hera_gencal.geometry.clock import Clock
 from hera_gencal.io.read.fiducial import read_fiducial
-from hera_gencal.models.sky.known import KnownSky
-from hera_gencal.models.sky.prior import predict_cells
-from hera_gencal.models.template import TemplateModel, node_of
 from hera_gencal.simulate.arrays import hexagon
 from hera_gencal.simulate.dishes import TYPICAL_DISHES, dish_visibilities, draw_dishes
 from hera_gencal.simulate.observation import START_JD
-from hera_gencal.solver.snapshot.optics import Optics
+from hera_gencal.sky.known import KnownSky
+from hera_gencal.sky.prior import predict_cells
+from hera_gencal.terms.beams.models.template import TemplateModel, node_of
+from hera_gencal.terms.beams.optics import Optics
 
 LAYOUT, FREQ = hexagon(3), node_of(150e6)
 CLOCK = Clock(np.array([START_JD]), np.array([1.0]), np.zeros(1), -0.536)

@@ -12,14 +12,14 @@ from pyuvdata.utils import uvcalibrate
 from hera_gencal import GencalError, apply_calibration, calibrate
 from hera_gencal.arrays import SPEED_OF_LIGHT
 from hera_gencal.cli.main import main
+from hera_gencal.gains.reference import ReferenceGains
 from hera_gencal.io.solution.beamfile import write_beams
 from hera_gencal.io.write.simulated import to_uvcal, to_uvdata
-from hera_gencal.models.coupling import Coupling
-from hera_gencal.models.frame import GainCurves
-from hera_gencal.pipeline.correct import excess
+from hera_gencal.pipeline.apply import excess
 from hera_gencal.simulate.coupling import near_field
 from hera_gencal.simulate.dishes import receiver_power, simulate_dishes
 from hera_gencal.simulate.observation import channels, night_times
+from hera_gencal.terms.coupling.model import Coupling
 from tests.pipeline import examples as ex
 
 pytestmark = [
@@ -147,7 +147,7 @@ def made_up_coupling(pol):
     logs = np.log(np.abs(gains)) + 1j * np.unwrap(np.angle(gains))
     terms = np.polynomial.legendre.legfit(np.linspace(-1, 1, len(freqs)), logs.T, 2).T
     night = simulation.times[[0, -1]]
-    frame = GainCurves(
+    frame = ReferenceGains(
         freqs[[0, -1]], np.zeros(19), terms, night, np.zeros((19, 1)), np.ones(19, int)
     )
     amplitudes = 0.03 * rng.normal(size=(len(vectors), 2)).view(complex)

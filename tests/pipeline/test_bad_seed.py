@@ -3,18 +3,18 @@
 import numpy as np
 import pytest
 
+from hera_gencal.calibration.gains import solve_gains
 from hera_gencal.geometry.degeneracy import degeneracies
 from hera_gencal.io.write.simulated import to_uvcal, to_uvdata
 from hera_gencal.pipeline.messages import BAD_SEED
 from hera_gencal.pipeline.single import solve_in_memory
+from hera_gencal.redcal.seed import vetting
+from hera_gencal.redcal.seed.adoption import with_degeneracies_of
 from hera_gencal.settings import Settings
 from hera_gencal.simulate.arrays import hexagon
 from hera_gencal.simulate.dishes import PERFECT_DISHES, DishErrors, simulate_dishes
 from hera_gencal.simulate.gains import GainErrors
 from hera_gencal.simulate.observation import channels, night_times
-from hera_gencal.solver.apply.gains import solve_gains
-from hera_gencal.solver.seed import vetting
-from hera_gencal.solver.seed.adoption import with_degeneracies_of
 from tests.solver.redundant_arrays import observe, redundancy_error, split_core
 
 LAYOUT, FREQS = hexagon(4), channels(24, spacing=400e3)

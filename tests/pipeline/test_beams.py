@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 from hera_gencal import GencalError, apply_calibration, calibrate, read_beams
-from hera_gencal.beams import Band
+from hera_gencal.instrument.instrument import Band
+from hera_gencal.instrument.validation import hold_out
 from hera_gencal.io.read.data.visibilities import baseline_numbers, open_visibilities
 from hera_gencal.io.write.simulated import to_uvcal, to_uvdata
 from hera_gencal.pipeline.job import survey
@@ -17,7 +18,6 @@ from hera_gencal.settings import Settings
 from hera_gencal.simulate import dishes
 from hera_gencal.simulate.arrays import hexagon, square
 from hera_gencal.simulate.observation import channels, night_times
-from hera_gencal.solver.learn.choice.validation import hold_out
 from tests.pipeline import examples as ex
 
 KIND = {"perfect": False, "n_times": 3, "n_freqs": 20, "n_pols": 1}

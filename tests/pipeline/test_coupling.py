@@ -109,7 +109,7 @@ def test_the_sample_holds_every_integration_in_a_few_long_means(monkeypatch, min
         seen.append(drawn)
         raise GencalError("seen")
 
-    monkeypatch.setattr("hera_gencal.solver.learn.choice.decision.CouplingFit", look)
+    monkeypatch.setattr("hera_gencal.instrument.learning.CouplingFit", look)
     with pytest.raises(GencalError, match="seen"):
         calibrate(to_uvdata(sim), to_uvcal(sim), **ALONE)
     (drawn,) = seen
@@ -137,7 +137,7 @@ def test_the_sample_averages_the_integrations_that_it_has_no_room_for(
         seen.append(getattr(first, "data", first))
         raise GencalError("seen")
 
-    monkeypatch.setattr(f"hera_gencal.solver.learn.choice.decision.{fit}", look)
+    monkeypatch.setattr(f"hera_gencal.instrument.learning.{fit}", look)
     with pytest.raises(GencalError, match="seen"):
         calibrate(to_uvdata(sim), to_uvcal(sim), **settings)
     (data,) = seen

@@ -14,7 +14,7 @@ from hera_cal import redcal
 from pyuvdata.utils import uvcalibrate
 
 from hera_gencal import GencalError, calibrate, read_beams
-from hera_gencal.solver.seed.firstcal import firstcal
+from hera_gencal.redcal.seed.firstcal import firstcal
 from tests.pipeline import examples as ex
 from tests.solver.redundant_arrays import redundancy_error
 

@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 
 from hera_gencal import calibrate
-from hera_gencal.beams import PolarizationBeams
+from hera_gencal.instrument import learning as decision
+from hera_gencal.instrument.instrument import Instrument
 from hera_gencal.pipeline import night
 from hera_gencal.pipeline.run import run_files
 from hera_gencal.settings import Settings
-from hera_gencal.solver.learn.choice import decision
 from tests.pipeline import examples as ex
 
 pytestmark = pytest.mark.usefixtures("brief_fits")
@@ -66,7 +66,7 @@ def test_the_beams_see_the_same_sample_of_files_as_of_one(files, seeds, tmp_path
 
     def record(sample, start, layout, fiducial, freqs, *_):
         seen.append((sample.vis, sample.weights, start))
-        return PolarizationBeams.plain(layout, fiducial, freqs)
+        return Instrument.plain(layout, fiducial, freqs)
 
     monkeypatch.setattr(decision, "fit_beams", record)
     few = {"effort": 0.005, "max_rerun": 1}

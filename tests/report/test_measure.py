@@ -9,6 +9,7 @@ from hera_cal.io import to_HERAData
 
 from hera_gencal import GencalError
 from hera_gencal.arrays import Snapshots
+from hera_gencal.calibration.gains import solve_gains
 from hera_gencal.geometry.alignment import aligned_logs
 from hera_gencal.pipeline.single import solve_in_memory
 from hera_gencal.report import compare, summary
@@ -18,7 +19,6 @@ from hera_gencal.report.measure import Contest, choose_hidden
 from hera_gencal.report.omnical import solve_omnical
 from hera_gencal.report.verdict import band_outcome, models, outcome, verdict
 from hera_gencal.settings import Settings
-from hera_gencal.solver.apply.gains import solve_gains
 from tests.report import cases
 
 pytestmark = pytest.mark.usefixtures("brief_fits")

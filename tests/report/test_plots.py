@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 from matplotlib.quiver import Quiver
 
 from hera_gencal import BeamSolution, GencalError, report
-from hera_gencal.beams import PolarizationBeams
-from hera_gencal.models.fiducial import tapered_disc
+from hera_gencal.instrument.instrument import Instrument
 from hera_gencal.simulate.arrays import hera
+from hera_gencal.terms.beams.models.fiducial import tapered_disc
 from tests.report import cases
 
 OF_COMPARISON = [
@@ -52,7 +52,7 @@ def test_pyplot_is_not_imported():
 
 def test_only_measured_vectors_get_arrows():
     layout = hera()
-    plain = PolarizationBeams.plain(layout, tapered_disc(14), np.array([150e6]))
+    plain = Instrument.plain(layout, tapered_disc(14), np.array([150e6]))
     values, errors = np.zeros((350, 5)), plain.readout_errors.copy()
     values[[3, 4, 5, 340], :4] = 0.6, -0.8, 0.1, 0
     errors[[3, 5, 340], :2] = 0.1

@@ -5,27 +5,27 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from hera_gencal.beams import Band, PolarizationBeams
+from hera_gencal.calibration.gains import solve_gains
+from hera_gencal.calibration.sky import solve_sky
 from hera_gencal.errors import GencalError
+from hera_gencal.gains.correction import settle
+from hera_gencal.gains.gauge.gauge import TimeMean, fix_gauge
+from hera_gencal.gains.gauge.smoothing import smooth_gains
 from hera_gencal.geometry.alignment import aligned_logs
 from hera_gencal.geometry.groups import build_layout
-from hera_gencal.models.catalogue import build_model
-from hera_gencal.models.fiducial import tapered_disc
+from hera_gencal.instrument.instrument import Band, Instrument
+from hera_gencal.instrument.validation import hold_out
 from hera_gencal.simulate.arrays import HERA_PITCH, hera, hexagon, square
 from hera_gencal.simulate.dishes import PERFECT_DISHES, simulate_dishes
 from hera_gencal.simulate.gains import GainErrors
 from hera_gencal.simulate.observation import channels, night_times
 from hera_gencal.simulate.paper import RADIUS, STRONG, WEAK, simulate_paper
-from hera_gencal.solver.apply.gains import solve_gains
-from hera_gencal.solver.apply.gauge.gauge import TimeMean, fix_gauge
-from hera_gencal.solver.apply.gauge.smoothing import smooth_gains
-from hera_gencal.solver.apply.settling import settle
-from hera_gencal.solver.apply.sky import solve_sky
-from hera_gencal.solver.learn.beams.beam_fit import fit_model
-from hera_gencal.solver.learn.choice.cost import check_memory
-from hera_gencal.solver.learn.choice.selection import FitOptions, fit_beams
-from hera_gencal.solver.learn.choice.validation import hold_out
-from hera_gencal.solver.learn.sample import prepare_sample
+from hera_gencal.terms.beams.cost import check_memory
+from hera_gencal.terms.beams.fit.beam_fit import fit_model
+from hera_gencal.terms.beams.fit.sample import prepare_sample
+from hera_gencal.terms.beams.models.catalogue import build_model
+from hera_gencal.terms.beams.models.fiducial import tapered_disc
+from hera_gencal.terms.beams.selection import FitOptions, fit_beams
 
 DISC, PAPER_DISC = tapered_disc(14.0), tapered_disc(2 * RADIUS * HERA_PITCH)
 
@@ -63,7 +63,7 @@ def dishes():
 @pytest.mark.parametrize("layout", [square(6), hexagon(4)], ids=["square", "hexagonal"])
 def test_noiseless_pixel_data_are_fitted_to_rounding(layout):
     sim = simulate_paper(layout, night_times(4), channels(1), snr=np.inf, error=0.03)
-    plain = PolarizationBeams.plain(layout, PAPER_DISC, sim.data.freqs)
+    plain = Instrument.plain(layout, PAPER_DISC, sim.data.freqs)
     beams = replace(plain, bands=(Band(0, 1e9, "pixel", 1),), fits={"pixel M=1": fit_pixels(sim)})
     found = solve_gains(sim.data, layout, np.ones_like(sim.truth.gains), beams)
     model = solve_sky(sim.data, layout, found.gains, beams, found.slope, with_model=True).model

@@ -5,17 +5,17 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from hera_gencal.calibration.binned import solve_binned
+from hera_gencal.calibration.bins import Bins
+from hera_gencal.gains.correction import settle
 from hera_gencal.geometry.alignment import aligned_logs
-from hera_gencal.models.fiducial import tapered_disc
 from hera_gencal.numerics.lowpass import low_pass
 from hera_gencal.simulate.arrays import hexagon
 from hera_gencal.simulate.dishes import PERFECT_DISHES, simulate_dishes
 from hera_gencal.simulate.gains import GainErrors
 from hera_gencal.simulate.observation import channels, night_times
-from hera_gencal.solver.apply.binned import solve_binned
-from hera_gencal.solver.apply.bins import Bins
-from hera_gencal.solver.apply.settling import settle
-from hera_gencal.solver.learn.choice.selection import FitOptions, fit_beams
+from hera_gencal.terms.beams.models.fiducial import tapered_disc
+from hera_gencal.terms.beams.selection import FitOptions, fit_beams
 
 LAYOUT, PAIR = hexagon(4), night_times(2, 10 / 3600)
 KIND = {"n_sources": 3000, "seed": 5, "gains": GainErrors(delay_ns=200)}

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy.linalg import block_diag
 
-from hera_gencal.models.frame import GainCurves
+from hera_gencal.gains.reference import ReferenceGains
 from hera_gencal.simulate.arrays import hexagon
-from hera_gencal.solver.learn.coupling.law import Blocks, Law, Posterior
-from hera_gencal.solver.learn.coupling.start import first_guess
+from hera_gencal.terms.coupling.fit.law import Blocks, Law, Posterior
+from hera_gencal.terms.coupling.fit.start import first_guess
 
 VECTORS = hexagon(4).group_vectors
 N, KINDS = len(VECTORS), np.arange(len(VECTORS)) % 3
@@ -49,7 +49,7 @@ def test_the_first_guess_finds_the_slope_under_a_sky_that_outshines_the_coupling
     sky = 0.02 * 14.6 / lengths * (normal(rng, len(x), 2) @ [across**0, 0.3 * across])
     terms = 1j * layout.positions[:, :2] @ rng.normal(0, 0.02, (2, 2))
     none, span, known = np.zeros((61, 0)), freqs[[0, -1]], np.ones(61, int)
-    wrong = GainCurves(span, np.zeros(61), np.c_[terms, np.zeros(61)], span, none, known)
+    wrong = ReferenceGains(span, np.zeros(61), np.c_[terms, np.zeros(61)], span, none, known)
     i, j = (ends[layout.group_start[:-1]] for ends in (layout.ant1, layout.ant2))
     shares = (2 * x.real + sky) / (wrong.at(freqs)[i] * wrong.at(freqs)[j].conj())
     found = first_guess(shares, wrong, layout, freqs)[0].at(freqs)

@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 
 from hera_gencal.arrays import Snapshots
+from hera_gencal.gains.reference import ReferenceGains
 from hera_gencal.geometry.clock import Clock
-from hera_gencal.models.frame import GainCurves
 from hera_gencal.simulate.arrays import hexagon
 from hera_gencal.simulate.observation import channels, night_times
-from hera_gencal.solver.learn.coupling.leftover import by_channel
-from hera_gencal.solver.learn.coupling.response import Response
-from hera_gencal.solver.learn.coupling.unknowns import Parts, Unknowns
-from hera_gencal.solver.snapshot.decoupling import decouple, sky_powers, unmixing
+from hera_gencal.terms.coupling.decoupling import decouple, sky_powers, unmixing
+from hera_gencal.terms.coupling.fit.residual import by_channel
+from hera_gencal.terms.coupling.fit.response import Response
+from hera_gencal.terms.coupling.fit.unknowns import Parts, Unknowns
 
 LAYOUT, TIMES, FREQS = hexagon(3), night_times(4), channels(12, spacing=2e6)
 I, J, N = LAYOUT.ant1, LAYOUT.ant2, 19  # noqa: E741
@@ -30,7 +30,7 @@ def case():
     rng = np.random.default_rng(0)
     terms, drift = 0.1 * normal(rng, N, 2), 0.01 * normal(rng, N, 1)
     delays, known = rng.normal(0, 50e-9, N), np.ones(N, int)
-    curves = GainCurves(FREQS[[0, -1]], delays, terms, TIMES[[0, -1]], drift, known)
+    curves = ReferenceGains(FREQS[[0, -1]], delays, terms, TIMES[[0, -1]], drift, known)
     unknowns = Unknowns(LAYOUT, TIMES, FREQS, FREQS, np.full((N, 12), 1.4 * POWER), curves)
     flat = 0.02 * rng.normal(size=len(unknowns.zeros()))
     unknowns.split(flat).modes[:] *= 0.1

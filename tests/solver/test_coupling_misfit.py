@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from hera_gencal.solver.learn.coupling.misfit import Misfit, steady_courses
+from hera_gencal.terms.coupling.fit.covariance import ResidualCovariance, steady_courses
 from tests.solver.test_coupling_law import normal
 
 FREQS, N_BASELINES = np.linspace(150e6, 180e6, 16), 400
@@ -17,7 +17,7 @@ def test_an_offset_is_whitened_though_the_weights_change_in_time(n_times, follow
     offsets = 30 * np.exp(2j * np.pi * FREQS * 200e-9)[:, None] * normal(rng, N_BASELINES)
     residual = normal(rng, *shape) + offsets[..., None] * (1 if follows_the_autos else roots)
     residual = residual.astype(np.complex64)
-    misfit = Misfit.white([slice(None)], FREQS, steady_courses(roots))
+    misfit = ResidualCovariance.white([slice(None)], FREQS, steady_courses(roots))
     for _ in range(5):
         misfit = misfit.updated(residual)
     white = misfit.whiten(residual)

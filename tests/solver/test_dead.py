@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from hera_gencal.solver.seed.dead import find_dead
-from hera_gencal.solver.seed.firstcal import firstcal
+from hera_gencal.redcal.seed.dead import find_dead
+from hera_gencal.redcal.seed.firstcal import firstcal
 from tests.solver.redundant_arrays import hexagon, observe, split_core
 
 FREQS = np.linspace(140e6, 160e6, 64)

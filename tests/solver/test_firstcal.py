@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from hera_gencal.arrays import Snapshots
-from hera_gencal.solver.seed.firstcal import firstcal
-from hera_gencal.solver.seed.thinning import seed_channels, sufficient_baselines
+from hera_gencal.redcal.seed.firstcal import firstcal
+from hera_gencal.redcal.seed.thinning import seed_channels, sufficient_baselines
 from tests.solver.redundant_arrays import grid, hexagon, observe, redundancy_error, split_core
 
 WIDE = np.linspace(100e6, 200e6, 1024)[seed_channels(np.ones(1024, bool))]

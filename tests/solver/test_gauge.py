@@ -1,15 +1,15 @@
 import numpy as np
 import pytest
 
+from hera_gencal.calibration.gains import GainSolution
+from hera_gencal.gains.gauge.echoes import fit_echoes
+from hera_gencal.gains.gauge.gauge import TimeMean
+from hera_gencal.gains.gauge.smoothing import smooth_curves
 from hera_gencal.geometry.alignment import aligned_logs
+from hera_gencal.instrument.sampling import band_edges, deal_blocks, plan_samples
+from hera_gencal.instrument.validation import hold_out
 from hera_gencal.simulate.arrays import hera, hexagon
 from hera_gencal.simulate.observation import channels
-from hera_gencal.solver.apply.gains import GainSolution
-from hera_gencal.solver.apply.gauge.echoes import fit_echoes
-from hera_gencal.solver.apply.gauge.gauge import TimeMean
-from hera_gencal.solver.apply.gauge.smoothing import smooth_curves
-from hera_gencal.solver.learn.choice.validation import hold_out
-from hera_gencal.solver.learn.sampling import band_edges, deal_blocks, plan_samples
 
 
 def degenerate(layout, rng, shape):

@@ -3,18 +3,18 @@
 import numpy as np
 import pytest
 
-from hera_gencal.models.catalogue import build_model
-from hera_gencal.models.fiducial import tapered_disc
 from hera_gencal.numerics.lanes import pack, unpack
 from hera_gencal.simulate.arrays import hera, hexagon, square
 from hera_gencal.simulate.dishes import simulate_dishes
 from hera_gencal.simulate.observation import channels, night_times
-from hera_gencal.solver.learn.beams.beam_prior import BeamPrior
-from hera_gencal.solver.learn.beams.beam_step import JointSystem
-from hera_gencal.solver.learn.beams.learning import Learner
-from hera_gencal.solver.learn.beams.starts import cold_start
-from hera_gencal.solver.learn.sample import prepare_sample
-from hera_gencal.solver.snapshot.optics import Optics
+from hera_gencal.terms.beams.fit.beam_prior import BeamPrior
+from hera_gencal.terms.beams.fit.beam_step import JointSystem
+from hera_gencal.terms.beams.fit.learning import Learner
+from hera_gencal.terms.beams.fit.sample import prepare_sample
+from hera_gencal.terms.beams.fit.starts import cold_start
+from hera_gencal.terms.beams.models.catalogue import build_model
+from hera_gencal.terms.beams.models.fiducial import tapered_disc
+from hera_gencal.terms.beams.optics import Optics
 
 DISC = tapered_disc(14.0)
 
@@ -54,7 +54,7 @@ def test_factor_matches_dense_algebra(name, layout):
 @pytest.mark.parametrize("name", ["pixel", "taylor", "modes"])
 @pytest.mark.parametrize("part", ["beams", "gains", "slopes"])
 def test_gradient_matches_finite_differences(name, part, monkeypatch):
-    monkeypatch.setattr("hera_gencal.solver.learn.beams.posterior.SKY_TOLERANCE", 1e-12)
+    monkeypatch.setattr("hera_gencal.terms.beams.fit.posterior.SKY_TOLERANCE", 1e-12)
     layout, freqs, rng = hexagon(3), channels(2, spacing=30e6), np.random.default_rng(1)
     sim = simulate_dishes(layout, night_times(3), freqs, snr=5, dtype=complex)
     sample = prepare_sample(sim.data, sim.truth.gains, layout, 1)

@@ -3,15 +3,15 @@
 import numpy as np
 import pytest
 
+from hera_gencal.calibration.gains import solve_gains
+from hera_gencal.calibration.sky import solve_sky
 from hera_gencal.geometry.core import core_of
 from hera_gencal.geometry.groups import build_layout
-from hera_gencal.models.fiducial import tapered_disc
 from hera_gencal.simulate.arrays import HERA_PITCH, hera, hexagon, square
 from hera_gencal.simulate.dishes import simulate_dishes
 from hera_gencal.simulate.observation import channels, night_times
-from hera_gencal.solver.apply.gains import solve_gains
-from hera_gencal.solver.apply.sky import solve_sky
-from hera_gencal.solver.learn.choice.selection import FitOptions, fit_beams
+from hera_gencal.terms.beams.models.fiducial import tapered_disc
+from hera_gencal.terms.beams.selection import FitOptions, fit_beams
 
 N_CORE = 61
 

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from hera_gencal.errors import GencalError
+from hera_gencal.paper.paper import solve_paper
 from hera_gencal.simulate.arrays import hera, hexagon, square
 from hera_gencal.simulate.observation import channels, night_times
 from hera_gencal.simulate.paper import STRONG, WEAK, simulate_paper
-from hera_gencal.solver.learn.paper.paper import solve_paper
 
 
 def simulate(layout, n_freqs=1, **keywords):

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from hera_gencal.solver.apply.gains import solve_gains
+from hera_gencal.calibration.gains import solve_gains
 from tests.solver.redundant_arrays import hexagon, observe, redundancy_error
 
 LAYOUT, FREQS = hexagon(4), np.linspace(150e6, 152e6, 16)

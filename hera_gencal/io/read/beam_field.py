@@ -7,7 +7,7 @@ import numpy as np
 from hera_gencal.arrays import ComplexArray, FloatArray
 from hera_gencal.errors import GencalError
 from hera_gencal.io.read.beam_parts import feed_column, is_healpix, ludwig, pixel_values
-from hera_gencal.models.fiducial import FIELD_REACH
+from hera_gencal.terms.beams.models.fiducial import FIELD_REACH
 
 FIELD_SPACING = 3.5e6  # Hz; a beam tabulated more finely is thinned to this, to bound its size
 FIELD_POINTS = 161  # along each axis: 1.25 degrees apart, a quarter of a sidelobe at 250 MHz

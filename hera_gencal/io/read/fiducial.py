@@ -16,7 +16,7 @@ from hera_gencal.errors import GencalError
 from hera_gencal.io.guard import existing, offline, reading
 from hera_gencal.io.read.beam_field import read_field
 from hera_gencal.io.read.beam_parts import feed_column, is_healpix, ludwig, pixel_values
-from hera_gencal.models.fiducial import GRID_SIZE, Fiducial
+from hera_gencal.terms.beams.models.fiducial import GRID_SIZE, Fiducial
 
 MAX_FREQUENCIES = 5  # an aperture changes slowly with frequency
 SKY_POINTS = 129  # across the sky; apertures up to 64 wavelengths wide do not alias

@@ -15,8 +15,8 @@ from hera_gencal.io.guard import offline, reading
 from hera_gencal.io.read.skies import spectra
 from hera_gencal.io.read.skies.files import read_model
 from hera_gencal.io.read.skies.maps import Map, add_maps, coarse_map
-from hera_gencal.models.sky.bright_sources import BRIGHT_SOURCES
-from hera_gencal.models.sky.known import KnownSky
+from hera_gencal.sky.bright_sources import BRIGHT_SOURCES
+from hera_gencal.sky.known import KnownSky
 
 if TYPE_CHECKING:
     from pyradiosky import SkyModel

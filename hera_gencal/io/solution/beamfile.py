@@ -8,30 +8,30 @@ from typing import Any
 import h5py
 import numpy as np
 
-from hera_gencal.beams import Band, BeamSolution, PolarizationBeams, Trial
 from hera_gencal.errors import GencalError
+from hera_gencal.gains.reference import ReferenceGains
 from hera_gencal.geometry.layout import Lattice
+from hera_gencal.instrument.instrument import Band, BeamSolution, Instrument, Trial
 from hera_gencal.io.guard import existing, reading
 from hera_gencal.io.hdf5 import writing_hdf5
-from hera_gencal.models.catalogue import MODELS
-from hera_gencal.models.coupling import Coupling
-from hera_gencal.models.fiducial import Fiducial
-from hera_gencal.models.fit import BeamFit, Spectra
-from hera_gencal.models.frame import GainCurves
-from hera_gencal.models.pixel import PixelModel
-from hera_gencal.models.sky.known import KnownSky
-from hera_gencal.models.sky.prior import SkyPrior
+from hera_gencal.sky.known import KnownSky
+from hera_gencal.sky.prior import SkyPrior
+from hera_gencal.terms.beams.models.catalogue import MODELS
+from hera_gencal.terms.beams.models.fiducial import Fiducial
+from hera_gencal.terms.beams.models.fit import BeamFit, Spectra
+from hera_gencal.terms.beams.models.pixel import PixelModel
+from hera_gencal.terms.coupling.model import Coupling
 from hera_gencal.version import __version__
 
 FORMAT = "hera_gencal beams"
 FORMAT_VERSION = 2  # adds the coupling, the sky, the fiducial's field and the decisions to format 1
 PARTS = {
-    (PolarizationBeams, "coupling"): Coupling,
-    (Coupling, "frame"): GainCurves,
+    (Instrument, "coupling"): Coupling,
+    (Coupling, "frame"): ReferenceGains,
     (BeamFit, "spectra"): Spectra,
     (BeamFit, "sky"): SkyPrior,
     (SkyPrior, "sky"): KnownSky,
-    (SkyPrior, "frame"): GainCurves,
+    (SkyPrior, "frame"): ReferenceGains,
 }
 
 
@@ -111,7 +111,7 @@ def _put_fit(group: h5py.Group, fit: BeamFit) -> None:
         group["fiducial_pixels"] = [model.fiducial_pixels(freq) for freq in model.fiducial.freqs]
 
 
-def _get_polarization(group: h5py.Group) -> PolarizationBeams:
+def _get_polarization(group: h5py.Group) -> Instrument:
     fiducial = _get(group["fiducial"], Fiducial)
     bands = tuple(
         Band(**band | {"trials": tuple(Trial(**trial) for trial in band["trials"])})
@@ -120,7 +120,7 @@ def _get_polarization(group: h5py.Group) -> PolarizationBeams:
     fits = {label: _get_fit(each, fiducial) for label, each in group["fits"].items()}
     decisions = tuple(json.loads(group["decisions"][()])) if "decisions" in group else ()
     given = {"fiducial": fiducial, "bands": bands, "fits": fits, "decisions": decisions}
-    beams = _get(group, PolarizationBeams, **given)
+    beams = _get(group, Instrument, **given)
     if beams.coupling is not None and len(beams.coupling.reflection) != len(beams.antennas):
         raise ValueError("the coupling does not match its antennas")
     for label in {band.label for band in bands} - {"redcal"}:

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from hera_gencal.arrays import FloatArray
-from hera_gencal.beams import PolarizationBeams
+from hera_gencal.instrument.instrument import Instrument
 from hera_gencal.io.guard import AnyPath
 
 READOUT_COLUMNS = (
@@ -21,7 +21,7 @@ OVAL_COLUMNS = ("ellipticity_plus", "ellipticity_cross")
 REFLECTION_COLUMNS = ("reflection_real", "reflection_imag")
 
 
-def write_antenna_table(path: AnyPath, pols: Mapping[str, PolarizationBeams]) -> None:
+def write_antenna_table(path: AnyPath, pols: Mapping[str, Instrument]) -> None:
     """A row for each antenna and polarization. What was not fitted is left empty."""
     columns = READOUT_COLUMNS + OVAL_COLUMNS + REFLECTION_COLUMNS
     figures = {pol: _figures(beams) for pol, beams in pols.items()}
@@ -41,7 +41,7 @@ def as_text_cell(text: str) -> str:
     return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
 
 
-def _figures(beams: PolarizationBeams) -> FloatArray:
+def _figures(beams: Instrument) -> FloatArray:
     """Each value followed by its error, (n_antennas, n_columns)."""
     n = len(beams.antennas)
     oval, reflection = np.full((2, 2, n, 2), np.nan)

@@ -11,17 +11,17 @@ from typing import NamedTuple
 import numpy as np
 
 from hera_gencal.arrays import SPEED_OF_LIGHT, ComplexArray, FloatArray, IntArray, Snapshots
+from hera_gencal.gains.fitting import cable_delays
 from hera_gencal.geometry.clock import DAY, EARTH_RATE, Clock
 from hera_gencal.geometry.core import core_of
+from hera_gencal.instrument.sampler import AveragedSample, Sampler
+from hera_gencal.instrument.sampling import SamplePlan
 from hera_gencal.numerics.iterative import ratio
 from hera_gencal.pipeline.job import Input, Job
 from hera_gencal.pipeline.learn.screening import Screen
 from hera_gencal.pipeline.learn.seeding import Screened
 from hera_gencal.pipeline.reader import Reader, open_reader
 from hera_gencal.pipeline.resources.runners import Runner
-from hera_gencal.solver.learn.drawn import Drawn, Supply
-from hera_gencal.solver.learn.frame import cable_delays
-from hera_gencal.solver.learn.sampling import SamplePlan
 
 LONGEST_MEAN = 300.0  # seconds, in which gains stay the same
 FRINGE_TURNS = 0.35  # of the median baseline in one mean, which then keeps 80% of its amplitude
@@ -60,12 +60,12 @@ class Files:
     files: Sequence[tuple[Input | Reader, Screened]]
     runner: Runner
 
-    def supply(self) -> Supply:
+    def supply(self) -> Sampler:
         """What learning may draw from them."""
         usable = np.any([file.channels for _, file in self.files], axis=0)
-        return Supply(self.job.layout, self.job.freqs, usable, self._dates(), self.draw)
+        return Sampler(self.job.layout, self.job.freqs, usable, self._dates(), self.draw)
 
-    def draw(self, plan: SamplePlan) -> Drawn:
+    def draw(self, plan: SamplePlan) -> AveragedSample:
         """The sample of `plan`, whose times count the usable ones of all files."""
         layout, freqs, channels = self.job.layout, self.job.freqs, np.asarray(plan.channels)
         shares, parts = self._shares(np.asarray(plan.times), plan.seconds), []
@@ -91,7 +91,9 @@ class Files:
         data = Snapshots(ratio(vis, weights), weights, freqs[channels], clock, autos[..., channels])
         known = [each for each in delays if each is not None]
         start = np.concatenate(starts, axis=1)[:, order]
-        return Drawn(data, start, np.median(known, axis=0), _mean_spectra(autos), depths.mean())
+        return AveragedSample(
+            data, start, np.median(known, axis=0), _mean_spectra(autos), depths.mean()
+        )
 
     def _dates(self) -> FloatArray:
         return np.concatenate([file.dates for _, file in self.files])

@@ -4,7 +4,8 @@ import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from hera_gencal.beams import PolarizationBeams
+from hera_gencal.instrument.instrument import Instrument
+from hera_gencal.instrument.learning import Priors, learn_instrument
 from hera_gencal.pipeline.job import Input, Job, fit_options
 from hera_gencal.pipeline.learn.drawing import Files
 from hera_gencal.pipeline.learn.knowledge import knowledge_of, sky_loader
@@ -13,7 +14,6 @@ from hera_gencal.pipeline.learn.seeding import Screens, judge_suspects, screen_f
 from hera_gencal.pipeline.reader import Reader
 from hera_gencal.pipeline.resources.allocator import release_freed_memory
 from hera_gencal.pipeline.resources.runners import Progress, Runner
-from hera_gencal.solver.learn.choice.decision import Knowledge, learn_instrument
 
 logger = logging.getLogger(__name__)
 
@@ -22,7 +22,7 @@ logger = logging.getLogger(__name__)
 class Fit:
     """The run's instrument by polarization, and each file's screens."""
 
-    beams: dict[str, PolarizationBeams]
+    beams: dict[str, Instrument]
     screens: list[Screens]
 
 
@@ -30,14 +30,14 @@ def screen_and_fit(
     job: Job, sources: Sequence[Input | Reader], runner: Runner, progress: Progress
 ) -> Fit:
     """Everything that must be known before the gains of a whole file are solved."""
-    beams: dict[str, PolarizationBeams] | None = None
+    beams: dict[str, Instrument] | None = None
     if job.stored is not None:
         beams = {pol: job.stored.pols[pol] for pol in job.pols}
     else:
         sky = sky_loader(job)
         known = {pol: knowledge_of(job, pol, sky) for pol in job.pols}
         if job.settings.model == "redcal" and job.settings.coupling != "on":
-            plain = PolarizationBeams.plain
+            plain = Instrument.plain
             beams = {pol: plain(job.layout, known[pol].fiducial, job.freqs) for pol in job.pols}
     found = screen_files(job, sources, beams, runner, progress)
     if beams is None:
@@ -51,18 +51,16 @@ def screen_and_fit(
     return Fit(beams, [{pol: part.screen for pol, part in file.items()} for file in found])
 
 
-def _learn_pol(
-    files: Files, known: Knowledge, progress: Progress
-) -> tuple[PolarizationBeams, list[Screen]]:
+def _learn_pol(files: Files, known: Priors, progress: Progress) -> tuple[Instrument, list[Screen]]:
     """Learn, judge the suspect antennas by the result, and learn again if any was a true fault."""
     job, pol, pairs = files.job, files.pol, list(files.files)
     held = sum(r.budget.whole for r, _ in pairs if isinstance(r, Reader) and r.kept)
     options = fit_options(job.settings, job.settings.memory_bytes - held)
 
-    def learn() -> PolarizationBeams:
+    def learn() -> Instrument:
         supply = replace(files, files=pairs).supply()
         if not (len(supply.dates) and supply.usable.any()):
-            return PolarizationBeams.plain(job.layout, known.fiducial, job.freqs)
+            return Instrument.plain(job.layout, known.fiducial, job.freqs)
         beams = learn_instrument(
             supply, known, options, lambda text: progress(f"learning {pol}: {text}", None)
         )

@@ -8,12 +8,12 @@ from pathlib import Path
 
 import numpy as np
 
+from hera_gencal.instrument.learning import Priors
 from hera_gencal.io.read.fiducial import read_fiducial
 from hera_gencal.io.read.sky import default_sky, read_sky
-from hera_gencal.models.fiducial import Fiducial, tapered_disc
-from hera_gencal.models.sky.known import KnownSky
 from hera_gencal.pipeline.job import Job
-from hera_gencal.solver.learn.choice.decision import Knowledge
+from hera_gencal.sky.known import KnownSky
+from hera_gencal.terms.beams.models.fiducial import Fiducial, tapered_disc
 
 logger = logging.getLogger(__name__)
 
@@ -32,15 +32,15 @@ def sky_loader(job: Job) -> Callable[[], KnownSky] | None:
     return lambda: sky
 
 
-def knowledge_of(job: Job, pol: str, sky: Callable[[], KnownSky] | None) -> Knowledge:
+def knowledge_of(job: Job, pol: str, sky: Callable[[], KnownSky] | None) -> Priors:
     """The fiducial beam of `pol`. Unless a user named one, HERA's own may take its place."""
     diameter, settings = _diameter(job), job.settings
     if settings.fiducial is not None:
         fiducial = read_fiducial(settings.fiducial, pol, job.freqs, diameter)
-        return Knowledge(fiducial, list, sky, bool(settings.sky_model))
+        return Priors(fiducial, list, sky, bool(settings.sky_model))
     band = float(job.freqs[0]), float(job.freqs[-1])
     others = partial(_hera_beam, pol, band, diameter)
-    return Knowledge(tapered_disc(diameter), others, sky, bool(settings.sky_model))
+    return Priors(tapered_disc(diameter), others, sky, bool(settings.sky_model))
 
 
 @cache

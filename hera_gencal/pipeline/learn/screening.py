@@ -6,19 +6,19 @@ from enum import IntEnum
 import numpy as np
 
 from hera_gencal.arrays import BoolArray, ComplexArray, FloatArray, IntArray, Snapshots
-from hera_gencal.beams import PolarizationBeams
+from hera_gencal.calibration.gains import solve_gains
+from hera_gencal.calibration.sky import SkySolution
 from hera_gencal.geometry.degeneracy import solvable_antennas
 from hera_gencal.geometry.groups import antennas_of
 from hera_gencal.geometry.layout import Layout
+from hera_gencal.instrument.instrument import Instrument
+from hera_gencal.instrument.removal import decoupled
 from hera_gencal.pipeline.reader import blank
+from hera_gencal.redcal.seed.dead import find_dead
+from hera_gencal.redcal.seed.empty import holds_no_sky
+from hera_gencal.redcal.seed.firstcal import Firstcal, firstcal
+from hera_gencal.redcal.seed.vetting import better_start
 from hera_gencal.settings import Settings
-from hera_gencal.solver.apply.gains import solve_gains
-from hera_gencal.solver.apply.instrument import decoupled
-from hera_gencal.solver.apply.sky import SkySolution
-from hera_gencal.solver.seed.dead import find_dead
-from hera_gencal.solver.seed.empty import holds_no_sky
-from hera_gencal.solver.seed.firstcal import Firstcal, firstcal
-from hera_gencal.solver.seed.vetting import better_start
 
 USUAL_Z = 4.0  # redcal_run.py's default
 BAD_CHISQ = 3.0  # times the typical antenna's; where that is 1, HERA reads this as bad
@@ -65,7 +65,7 @@ class Screen:
         """The antennas to solve."""
         return self.status == Status.ACTIVE
 
-    def instrument(self, beams: PolarizationBeams) -> PolarizationBeams:
+    def instrument(self, beams: Instrument) -> Instrument:
         """As much of `beams` as holds for this file."""
         return beams.without_frame() if self.moved else beams
 
@@ -120,7 +120,7 @@ def drop_outliers(
     data: Snapshots,
     start: ComplexArray,
     layout: Layout,
-    beams: PolarizationBeams | None,
+    beams: Instrument | None,
     settings: Settings,
     threads: int,
 ) -> Screen:
@@ -159,7 +159,7 @@ def _antenna_chisq(
     data: Snapshots,
     layout: Layout,
     start: ComplexArray,
-    beams: PolarizationBeams | None,
+    beams: Instrument | None,
     threads: int,
 ) -> FloatArray:
     """Each antenna's median chi-squared per degree of freedom, NaN where it has none."""

@@ -7,24 +7,24 @@ from typing import TypeAlias
 import numpy as np
 
 from hera_gencal.arrays import BoolArray, FloatArray, IntArray, Snapshots
-from hera_gencal.beams import PolarizationBeams
 from hera_gencal.errors import GencalError
+from hera_gencal.instrument.instrument import Instrument
+from hera_gencal.instrument.removal import gains_have_moved
+from hera_gencal.instrument.sampling import evenly_spaced
 from hera_gencal.io.read.data.symptoms import is_difference
 from hera_gencal.pipeline.job import Input, Job
 from hera_gencal.pipeline.learn.screening import Screen, Status, drop_outliers, screen_antennas
 from hera_gencal.pipeline.reader import Reader, open_reader
 from hera_gencal.pipeline.resources.runners import Progress, Runner, Threads
-from hera_gencal.solver.apply.instrument import gains_have_moved
-from hera_gencal.solver.learn.sampling import evenly_spaced
-from hera_gencal.solver.seed.firstcal import Firstcal
-from hera_gencal.solver.seed.thinning import seed_channels
+from hera_gencal.redcal.seed.firstcal import Firstcal
+from hera_gencal.redcal.seed.thinning import seed_channels
 
 SAMPLE_SIZE = 1_000_000  # visibilities that cost little to screen
 FEWEST_TIMES, MOST_TIMES = 2, 8
 FEWEST_CHANNELS = 16  # behind an antenna's median chi-squared
 MOVED = "has other gains than those that the coupling and the sky model were learned under"
 
-Beams: TypeAlias = Mapping[str, PolarizationBeams]
+Beams: TypeAlias = Mapping[str, Instrument]
 Screens: TypeAlias = dict[str, Screen]
 
 
@@ -69,7 +69,7 @@ def screen_files(
 
 
 def judge_suspects(
-    shared: tuple[Job, str, PolarizationBeams], item: tuple[Input | Reader, Screen], threads: int
+    shared: tuple[Job, str, Instrument], item: tuple[Input | Reader, Screen], threads: int
 ) -> Screen:
     """The task that drops a file's outliers, once the beams are known."""
     (job, pol, beams), (source, screen) = shared, item
@@ -130,7 +130,7 @@ def _without_outliers(
     screen: Screen,
     data: Snapshots,
     sample: tuple[IntArray, IntArray],
-    beams: PolarizationBeams | None,
+    beams: Instrument | None,
     threads: int,
 ) -> Screen:
     """`drop_outliers` on as many of the sample's channels as are cheap to solve."""

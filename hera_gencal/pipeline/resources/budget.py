@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hera_gencal.beams import PolarizationBeams
+from hera_gencal.calibration.bins import Bins
+from hera_gencal.calibration.sweep import BLOCK
 from hera_gencal.errors import GencalError
+from hera_gencal.instrument.instrument import Instrument
 from hera_gencal.io.read.data.visibilities import Observation
 from hera_gencal.pipeline.job import Job
 from hera_gencal.pipeline.resources.footprint import BYTES_PER_ROW, LIBRARY_BYTES
-from hera_gencal.solver.apply.bins import Bins
-from hera_gencal.solver.apply.sweep import BLOCK
-from hera_gencal.solver.learn.choice.cost import working_memory
+from hera_gencal.terms.beams.cost import working_memory
 
 BYTES_PER_GAIN = 180  # seed, solution, the UVCal, and its copies on the way to a file
 BYTES_PER_GROUP = 24  # a group's visibility, its count and its modelled excess, in a tile
@@ -84,7 +84,7 @@ class Budget:
         share = KEPT_SHARE_IF_FITTING if fitting else KEPT_SHARE
         return self.whole <= share * self.free and (settings.nInt_to_load or n_times) >= n_times
 
-    def width(self, threads: int, beams: Iterable[PolarizationBeams | None], kept: bool) -> int:
+    def width(self, threads: int, beams: Iterable[Instrument | None], kept: bool) -> int:
         """How many of `threads` can solve at once. Refuses a job that leaves room for none."""
         free = self.free - kept * self.whole
         least = self._working(beams) + self._snapshot * BLOCK * self.bins.size
@@ -97,7 +97,7 @@ class Budget:
         return min(threads, free // least)
 
     def tiles(
-        self, beams: Iterable[PolarizationBeams | None], at_once: int, n_tasks: int, threads: int
+        self, beams: Iterable[Instrument | None], at_once: int, n_tasks: int, threads: int
     ) -> list[Tile]:
         """Tiles for `n_tasks` to share evenly, while a process holds `at_once` on `threads`.
 
@@ -142,5 +142,5 @@ class Budget:
         results = BYTES_PER_GROUP * layout.n_groups + BYTES_PER_TILE_GAIN * layout.n_antennas
         return int(copies * self._read) + results
 
-    def _working(self, beams: Iterable[PolarizationBeams | None]) -> int:
+    def _working(self, beams: Iterable[Instrument | None]) -> int:
         return max(working_memory(self.job.layout, pol_beams) for pol_beams in beams)

@@ -12,15 +12,15 @@ from typing import Any
 
 import numpy as np
 
-from hera_gencal.beams import BeamSolution
+from hera_gencal.instrument.instrument import BeamSolution
 from hera_gencal.io.guard import reading
 from hera_gencal.io.solution.beamfile import read_beams, write_beams
 from hera_gencal.io.write.atomic import staged_outputs
 from hera_gencal.pipeline.learn.fitting import Fit
 from hera_gencal.pipeline.learn.screening import Screen
 from hera_gencal.pipeline.learn.seeding import Screens
+from hera_gencal.redcal.seed.firstcal import Firstcal
 from hera_gencal.settings import Settings
-from hera_gencal.solver.seed.firstcal import Firstcal
 from hera_gencal.version import __version__
 
 logger = logging.getLogger(__name__)

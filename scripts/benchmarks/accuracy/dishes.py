@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 
 from hera_gencal.arrays import BoolArray, ComplexArray, FloatArray
+from hera_gencal.calibration.gains import solve_gains
+from hera_gencal.gains import correction as settling
+from hera_gencal.gains.gauge.gauge import TimeMean
+from hera_gencal.gains.gauge.smoothing import smooth_gains
 from hera_gencal.geometry.clock import DAY
 from hera_gencal.geometry.layout import Layout
 from hera_gencal.simulate.arrays import hera, hexagon
 from hera_gencal.simulate.dishes import simulate_dishes
 from hera_gencal.simulate.gains import GainErrors
 from hera_gencal.simulate.observation import Simulation, apply_gains, channels, night_times
-from hera_gencal.solver.apply import settling
-from hera_gencal.solver.apply.gains import solve_gains
-from hera_gencal.solver.apply.gauge.gauge import TimeMean
-from hera_gencal.solver.apply.gauge.smoothing import smooth_gains
 from scripts.benchmarks.accuracy.matvis_sky import simulate_matvis
 from scripts.benchmarks.accuracy.tools import (
     Run,

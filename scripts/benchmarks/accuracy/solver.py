@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 
 from hera_gencal.arrays import FloatArray, Snapshots
-from hera_gencal.beams import Band, PolarizationBeams
+from hera_gencal.calibration.gains import solve_gains
+from hera_gencal.calibration.sky import solve_sky
+from hera_gencal.instrument.instrument import Band, Instrument
+from hera_gencal.instrument.validation import hold_out
 from hera_gencal.io.read.data.visibilities import open_visibilities
-from hera_gencal.models.catalogue import build_model
-from hera_gencal.models.fiducial import tapered_disc
-from hera_gencal.models.fit import BeamFit
-from hera_gencal.models.sky.bright_sources import BRIGHT_SOURCES
+from hera_gencal.paper.paper import PaperSolution, solve_paper
 from hera_gencal.pipeline.reader import blank
 from hera_gencal.report.omnical import solve_omnical
 from hera_gencal.report.statistics import without_interference
@@ -25,12 +25,12 @@ from hera_gencal.simulate.arrays import HERA_PITCH, hexagon, square
 from hera_gencal.simulate.dishes import PERFECT_DISHES, simulate_dishes
 from hera_gencal.simulate.observation import Simulation, channels, night_times
 from hera_gencal.simulate.paper import RADIUS, STRONG, WEAK, simulate_paper
-from hera_gencal.solver.apply.gains import solve_gains
-from hera_gencal.solver.apply.sky import solve_sky
-from hera_gencal.solver.learn.beams.beam_fit import fit_model
-from hera_gencal.solver.learn.choice.validation import hold_out
-from hera_gencal.solver.learn.paper.paper import PaperSolution, solve_paper
-from hera_gencal.solver.learn.sample import prepare_sample
+from hera_gencal.sky.bright_sources import BRIGHT_SOURCES
+from hera_gencal.terms.beams.fit.beam_fit import fit_model
+from hera_gencal.terms.beams.fit.sample import prepare_sample
+from hera_gencal.terms.beams.models.catalogue import build_model
+from hera_gencal.terms.beams.models.fiducial import tapered_disc
+from hera_gencal.terms.beams.models.fit import BeamFit
 from scripts.benchmarks.accuracy.tools import main, print_header, print_row, run
 from scripts.benchmarks.yardstick.sky import catalogue, coarse_map
 
@@ -76,7 +76,7 @@ def timed_fit(sim: Simulation) -> tuple[BeamFit, float]:
 
 def effective_dof(sim: Simulation, fit: BeamFit) -> float:
     """The degrees of freedom that `fit` leaves, by which both solvers are judged."""
-    plain = PolarizationBeams.plain(sim.layout, fit.model.fiducial, sim.data.freqs)
+    plain = Instrument.plain(sim.layout, fit.model.fiducial, sim.data.freqs)
     beams = replace(plain, bands=(Band(0, np.inf, "pixel", 1),), fits={fit.model.label: fit})
     found = solve_gains(sim.data, sim.layout, np.ones_like(sim.truth.gains), beams)
     sky = solve_sky(sim.data, sim.layout, found.gains, beams, found.slope, with_model=True)

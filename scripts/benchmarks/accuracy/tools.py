@@ -10,16 +10,16 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from hera_gencal.arrays import BoolArray, ComplexArray, FloatArray
-from hera_gencal.beams import PolarizationBeams
 from hera_gencal.geometry.alignment import aligned_logs
 from hera_gencal.geometry.layout import Layout
+from hera_gencal.instrument.instrument import Instrument
+from hera_gencal.instrument.validation import hold_out
 from hera_gencal.io.write.simulated import to_uvdata
-from hera_gencal.pipeline.apply.solving import Solution
+from hera_gencal.pipeline.calibrate.solving import Solution
 from hera_gencal.pipeline.job import open_data, survey
 from hera_gencal.pipeline.single import solve_in_memory
 from hera_gencal.settings import Settings
 from hera_gencal.simulate.observation import Simulation
-from hera_gencal.solver.learn.choice.validation import hold_out
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +29,7 @@ class Run:
     layout: Layout
     hidden: BoolArray
     solution: Solution
-    beams: PolarizationBeams
+    beams: Instrument
     everything: Any
 
     @property

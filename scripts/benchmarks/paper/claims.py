@@ -8,10 +8,10 @@ from threadpoolctl import threadpool_limits
 
 from hera_gencal.arrays import ComplexArray
 from hera_gencal.geometry.redundancy import count_unknowns
+from hera_gencal.paper.paper import solve_paper
 from hera_gencal.simulate.arrays import hera, square
 from hera_gencal.simulate.observation import Simulation, channels, night_times
 from hera_gencal.simulate.paper import STRONG, simulate_paper
-from hera_gencal.solver.learn.paper.paper import solve_paper
 
 ARRAY = square(8)
 

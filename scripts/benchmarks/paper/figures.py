@@ -18,10 +18,10 @@ from hera_gencal.arrays import ComplexArray, FloatArray
 from hera_gencal.geometry.cells import pixel_cells
 from hera_gencal.geometry.layout import Layout
 from hera_gencal.geometry.redundancy import count_unknowns
+from hera_gencal.paper.paper import solve_paper
 from hera_gencal.simulate.arrays import HERA_PITCH, square
 from hera_gencal.simulate.observation import PixelTruth, channels, night_times
 from hera_gencal.simulate.paper import STRONG, WEAK, simulate_paper
-from hera_gencal.solver.learn.paper.paper import solve_paper
 
 METHODS = {"nominal beams": "tab:blue", "true beams": "tab:orange", "generalized": "tab:green"}
 TITLES = (

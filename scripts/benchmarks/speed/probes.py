@@ -48,9 +48,9 @@ def bare(path: str, out: str) -> dict[str, float]:
 def solve(path: str) -> dict[str, float]:
     """The CPU time of our redcal solve alone, from firstcal's gains, on one thread."""
     from hera_gencal.arrays import Snapshots
+    from hera_gencal.calibration.gains import solve_gains
     from hera_gencal.geometry.degeneracy import solvable_antennas
-    from hera_gencal.solver.apply.gains import solve_gains
-    from hera_gencal.solver.seed.firstcal import firstcal
+    from hera_gencal.redcal.seed.firstcal import firstcal
 
     observation, layout = _open(path)
     data = observation.read(layout, [POL])[POL]
@@ -91,12 +91,12 @@ def quality(path: str, solution: str, *others: str) -> dict[str, float]:
 
 def rates(n_antennas: str, order: str) -> dict[str, float]:
     """GFLOP/s of the two main kernels and of a single-precision matrix product, on one thread."""
-    from hera_gencal.models.catalogue import build_model
-    from hera_gencal.models.fiducial import tapered_disc
     from hera_gencal.numerics.lanes import LANES
+    from hera_gencal.redcal.snapshot.block import wire
+    from hera_gencal.redcal.snapshot.kernels import predict, project
     from hera_gencal.simulate.arrays import hera
-    from hera_gencal.solver.snapshot.block import wire
-    from hera_gencal.solver.snapshot.kernels import predict, project
+    from hera_gencal.terms.beams.models.catalogue import build_model
+    from hera_gencal.terms.beams.models.fiducial import tapered_disc
 
     layout, rng = hera(int(n_antennas)), np.random.default_rng(0)
     cells = build_model("pixel", int(order), tapered_disc(14.0), layout).cells(layout)
@@ -116,11 +116,11 @@ def rates(n_antennas: str, order: str) -> dict[str, float]:
 
 def snapshot(side: str, order: str, snr: str) -> dict[str, float]:
     """Gains and sky of one snapshot of the paper's square array, given its true beams."""
+    from hera_gencal.calibration.gains import solve_gains
+    from hera_gencal.calibration.sky import solve_sky
     from hera_gencal.simulate.arrays import square
     from hera_gencal.simulate.observation import channels, night_times
     from hera_gencal.simulate.paper import simulate_paper
-    from hera_gencal.solver.apply.gains import solve_gains
-    from hera_gencal.solver.apply.sky import solve_sky
 
     seconds = []
     for size in (4, int(side)):  # the small one loads the compiled kernels
@@ -153,10 +153,10 @@ def _true_beams(simulation: Any) -> Any:
     """A simulation's pixels as stored beams, with the flat spectrum of its white sky."""
     from dataclasses import replace
 
-    from hera_gencal.beams import Band, PolarizationBeams
-    from hera_gencal.models.fiducial import tapered_disc
-    from hera_gencal.models.fit import BeamFit, Spectra
-    from hera_gencal.models.pixel import PixelModel
+    from hera_gencal.instrument.instrument import Band, Instrument
+    from hera_gencal.terms.beams.models.fiducial import tapered_disc
+    from hera_gencal.terms.beams.models.fit import BeamFit, Spectra
+    from hera_gencal.terms.beams.models.pixel import PixelModel
 
     layout, truth, freqs = simulation.layout, simulation.truth, simulation.data.freqs
     model = PixelModel(truth.pixels.order, tapered_disc(truth.dishes.diameter), layout.lattice)
@@ -182,7 +182,7 @@ def _true_beams(simulation: Any) -> Any:
         iterations=0,
     )
     band = Band(freqs[0], freqs[0], model.name, model.order)
-    plain = PolarizationBeams.plain(layout, model.fiducial, freqs)
+    plain = Instrument.plain(layout, model.fiducial, freqs)
     return replace(plain, bands=(band,), fits={band.label: fit})
 
 

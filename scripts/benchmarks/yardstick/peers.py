@@ -9,11 +9,11 @@ from hera_cal import redcal, skycal, smooth_cal
 from hera_cal.datacontainer import DataContainer
 
 from hera_gencal.arrays import ComplexArray
+from hera_gencal.calibration.gains import solve_gains
 from hera_gencal.geometry.alignment import aligned_logs
 from hera_gencal.geometry.clock import DAY
 from hera_gencal.report.omnical import OMNICAL
 from hera_gencal.simulate.observation import Simulation
-from hera_gencal.solver.apply.gains import solve_gains
 from scripts.benchmarks.yardstick.night import Feed, Night
 from scripts.benchmarks.yardstick.scores import calibrated_means, group_means
 

@@ -13,8 +13,8 @@ from pyradiosky import SkyModel
 from pyradiosky.data import DATA_PATH
 
 from hera_gencal.arrays import SPEED_OF_LIGHT, FloatArray
-from hera_gencal.models.sky.bright_sources import BRIGHT_SOURCES
 from hera_gencal.simulate.observation import REFERENCE_FREQ, Stream, generator
+from hera_gencal.sky.bright_sources import BRIGHT_SOURCES
 
 N_SOURCES = 6000
 FAINTEST_JY, BRIGHTEST_JY = 3.0, 100.0  # Euclidean counts; brighter ones are the real ones

@@ -6,7 +6,7 @@ import numpy as np
 
 from hera_gencal.arrays import SPEED_OF_LIGHT, FloatArray
 from hera_gencal.errors import GencalError
-from hera_gencal.models.sky.known import REFERENCE_FREQ
+from hera_gencal.sky.known import REFERENCE_FREQ
 
 BOLTZMANN = 1380.649  # Jy m^2 / K
 SOURCE_INDEX = -0.8  # where a model gives none: that of a typical radio galaxy

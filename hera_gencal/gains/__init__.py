@@ -1,0 +1,1 @@
+"""Smooth gains: reference curves, the phase slope and the gauges."""

@@ -1,0 +1,1 @@
+"""The instrument, and how it is learned. Start at `instrument`."""

@@ -1,0 +1,1 @@
+"""Ordinary redundant calibration: seeds, the snapshot solver and group means."""

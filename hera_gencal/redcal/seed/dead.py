@@ -1,0 +1,74 @@
+"""Find the antennas that do not see the sky."""
+
+import numpy as np
+
+from hera_gencal.arrays import BoolArray, ComplexArray, FloatArray, Snapshots
+from hera_gencal.geometry.groups import redundant_baselines, select_baselines
+from hera_gencal.geometry.layout import Layout
+from hera_gencal.redcal.seed.growth import sum_rows
+from hera_gencal.redcal.seed.thinning import sufficient_baselines
+
+DEAD_COHERENCE = 0.1  # of what the antenna's redundant partners show; a mispointed dish keeps more
+SIGNIFICANCE = 6.0  # errors; a night tests a million antennas, and chance should condemn none
+SPARSE = 0.25  # of the median antenna's samples; ordinary flags never take so many from one alone
+
+
+def find_dead(data: Snapshots, layout: Layout, gains: ComplexArray) -> BoolArray:
+    """Antennas whose baselines do not follow their groups, given rough `gains`.
+
+    Only phases count, and not the antenna's own, so a weak gain, a bad seed or a mispointed dish
+    raises no alarm. The shortfall must be significant, so neither does a faint sky. An antenna
+    with few samples (its autocorrelation is mostly zero, say) must instead prove that it is alive.
+    """
+    present = (data.weights > 0) & (data.vis != 0)
+    partners = np.maximum(_by_antenna(layout, np.ones(layout.n_baselines)), 1)
+    samples = _by_antenna(layout, present.mean(axis=(1, 2))) / partners
+    usable = redundant_baselines(layout, present.any(axis=(1, 2)))
+    if not usable.any():
+        return np.zeros(layout.n_antennas, bool)
+    keep = sufficient_baselines(layout, usable, data.vis[0].size)
+    layout = select_baselines(layout, keep)
+    turns = _unit(gains)
+    phasors = _unit(data.vis[keep]) * present[keep] * turns.conj()[layout.ant1] * turns[layout.ant2]
+    seen, expected, error = _coherence(phasors, layout)
+    incoherent = (seen < DEAD_COHERENCE * expected) & (expected - seen > SIGNIFICANCE * error)
+    sparse = samples < SPARSE * np.median(samples[samples > 0])
+    proven = (seen > DEAD_COHERENCE * expected) & (seen > SIGNIFICANCE / 2 * error)
+    return incoherent | (sparse & ~proven)
+
+
+def _coherence(phasors: ComplexArray, layout: Layout) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """How well each antenna's baselines agree on its phase; a live one's value; and its error.
+
+    A baseline's vote is its phasor times the conjugate mean of the others in its group. The
+    statistic sums vote_a conj(vote_b) over pairs of an antenna's baselines, in each snapshot.
+    """
+    present = (phasors != 0).astype(np.float32)
+    others = sum_rows(phasors, layout.group, layout.n_groups)[layout.group] - phasors
+    n_others = sum_rows(present, layout.group, layout.n_groups)[layout.group] - present
+    present *= n_others > 1
+    votes = present * phasors * others.conj() / np.maximum(n_others, 1)
+
+    # A live antenna's mean vote is the mean product of two other baselines of the group.
+    agreement = (present * (np.abs(others) ** 2 - n_others)).sum(axis=(1, 2))
+    n_pairs = (present * n_others * (n_others - 1)).sum(axis=(1, 2))
+    live_vote = present * (agreement / np.maximum(n_pairs, 1))[:, None, None]
+
+    n = layout.n_antennas
+    total = sum_rows(votes, layout.ant1, n) + sum_rows(votes, layout.ant2, n).conj()
+    noise = _by_antenna(layout, np.abs(votes) ** 2)
+    live_total = _by_antenna(layout, live_vote) ** 2
+    seen = np.abs(total) ** 2 - noise
+    expected = live_total - _by_antenna(layout, live_vote**2)
+    variance = noise**2 + 2 * noise * live_total
+    return seen.sum(axis=(1, 2)), expected.sum(axis=(1, 2)), np.sqrt(variance.sum(axis=(1, 2)))
+
+
+def _by_antenna(layout: Layout, values: FloatArray) -> FloatArray:
+    n = layout.n_antennas
+    return sum_rows(values, layout.ant1, n) + sum_rows(values, layout.ant2, n)
+
+
+def _unit(values: ComplexArray) -> ComplexArray:
+    size = np.abs(values)
+    return (values / np.where(size > 0, size, 1)).astype(np.complex64)

@@ -1,1 +1,0 @@
-"""The solver. It takes and returns arrays, and never sees a file."""

@@ -1,1 +1,0 @@
-"""Learn: a sample of the run gives the instrument. Start at `choice`."""

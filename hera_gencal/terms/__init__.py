@@ -1,0 +1,1 @@
+"""What an instrument can hold, one folder for each term."""

@@ -1,0 +1,1 @@
+"""Each dish's own beam. Start at `selection`."""

@@ -1,0 +1,1 @@
+"""Mutual coupling. Start at `model`."""

@@ -1,0 +1,155 @@
+"""Fit the coupling to a sample: decouple, run redcal, and regress what is left, in turn.
+
+An antenna at the edge has fewer neighbours, and each re-radiates with its own strength, so the
+coupling is not redundant. No sky model is used.
+"""
+
+import logging
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from hera_gencal.arrays import BoolArray, ComplexArray, FloatArray, Snapshots
+from hera_gencal.calibration.gains import GainSolution
+from hera_gencal.geometry.layout import Layout
+from hera_gencal.instrument.sampler import AveragedSample
+from hera_gencal.numerics.iterative import conjugate_gradients
+from hera_gencal.terms.coupling.decoupling import decouple, sky_powers, unmixing
+from hera_gencal.terms.coupling.fit.cables import with_echoes
+from hera_gencal.terms.coupling.fit.covariance import (
+    ResidualCovariance,
+    length_classes,
+    steady_courses,
+)
+from hera_gencal.terms.coupling.fit.curvature import delay_blocks, diagonal
+from hera_gencal.terms.coupling.fit.prior import Prior
+from hera_gencal.terms.coupling.fit.residual import (
+    Residual,
+    by_channel,
+    leftover,
+    shown_redcal,
+    usable_snapshots,
+)
+from hera_gencal.terms.coupling.fit.response import Response
+from hera_gencal.terms.coupling.fit.start import first_guess
+from hera_gencal.terms.coupling.fit.unknowns import RECEIVER_SHARE, Unknowns
+from hera_gencal.terms.coupling.model import Coupling
+
+logger = logging.getLogger(__name__)
+
+# Deep data take all these inner steps, and others about half of them.
+INNER_STEPS, INNER_TOLERANCE = 30, 3e-3
+# The dishes' errors are shared by all the baselines of an antenna, which the misfit's spectra
+# cannot say. Their samples are worth about this many times less than independent ones.
+COHERENCE = 1.5
+ENOUGH = (
+    0.5  # chi-squared for each antenna that the inner steps may leave: about the noise in its r
+)
+
+
+class CouplingFit:
+    """The state of a fit to `drawn`, which never sees the baselines in `hidden`."""
+
+    def __init__(
+        self,
+        drawn: AveragedSample,
+        layout: Layout,
+        channels: FloatArray,
+        hidden: BoolArray,
+        threads: int,
+    ) -> None:
+        self.layout, self.hidden, self.threads = layout, hidden, threads
+        data, curves = drawn.data, drawn.curves(layout, channels, threads)
+        found = shown_redcal(data, layout, drawn.start, hidden, threads)
+        usable = usable_snapshots(leftover(data, layout, found, curves, hidden))
+        kept = np.flatnonzero(usable.any(axis=0))
+        found = found._replace(solved=found.solved & usable)
+        found = GainSolution(*(array[..., kept] for array in found))
+        self.data = data = replace(data, weights=data.weights * usable).at_channels(kept)
+        assert data.autos is not None and data.clock is not None
+        curves = with_echoes(curves, found, data, layout)
+        self.uncoupled = leftover(data, layout, found, curves, hidden)
+
+        powers = data.autos / np.abs(curves.at(data.freqs))[:, None] ** 2
+        level = np.ma.masked_equal(powers, 0).mean(axis=(0, 1)).filled(np.inf) * (
+            1 - RECEIVER_SHARE
+        )
+        means = self.uncoupled.model[:, layout.group_start[:-1]].mean(axis=2).T
+        curves, spectra = first_guess(means / level, curves, layout, data.freqs)
+        self.unknowns = Unknowns(
+            layout, data.clock.times, data.freqs, channels, drawn.autos, curves
+        )
+        self.flat, self.prior = self.unknowns.starting_at(spectra), Prior.typical(self.unknowns)
+        courses = steady_courses(self.uncoupled.roots)
+        self.misfit, self.steps = (
+            ResidualCovariance.white(length_classes(layout), data.freqs, courses),
+            0,
+        )
+        self.errors = np.ones(layout.n_antennas)
+        self.left = self._leftover(self.uncoupled)
+
+    @property
+    def coupling(self) -> Coupling:
+        """The fit as it stands."""
+        return self.unknowns.coupling(self.flat, self.errors)
+
+    def step(self) -> float:
+        """One Gauss-Newton step. Returns the chi-squared that it removes, for each antenna."""
+        unknowns, coupling, shown = self.unknowns, self.coupling, ~self.hidden[:, None]
+        roots, residual = self.left.roots * shown, self.left.residual * shown
+        self.misfit = misfit = self.misfit.updated(residual)
+        inverses = unmixing(coupling, self.layout, self.data.freqs, residual.dtype.type)
+        jacobian = unknowns.about(self.flat, np.array(list(inverses)))
+        powers = by_channel(sky_powers(self.data, coupling))
+        response = Response(self.layout, self.left.model, powers, jacobian.matrix, roots)
+
+        def pull(values: ComplexArray, whitenings: int = 2) -> FloatArray:
+            values = misfit.whiten(values, whitenings)
+            return jacobian.pull(response.pull(values)) / COHERENCE ** (whitenings / 2)
+
+        def curvature(step: FloatArray) -> FloatArray:
+            return pull(response.change(jacobian.change(step))) + self.prior.pull(step)
+
+        information = diagonal(unknowns, partial(pull, whitenings=1), residual, self.steps)
+        autos = roots.mean(axis=1) * powers.mean(axis=1)
+        blocks = delay_blocks(unknowns, misfit, autos, information)
+        if self.steps:
+            self.prior = self.prior.updated(self.flat, information, blocks)
+        solve = self.prior.preconditioner(information, blocks)
+        free = np.ones(len(self.flat)) if self.steps else unknowns.antennas_only()
+
+        def precondition(gradient: FloatArray) -> FloatArray:
+            return free * solve(free * gradient)
+
+        gradient, n = pull(residual) - self.prior.pull(self.flat), self.layout.n_antennas
+        goal = INNER_TOLERANCE * _dot(gradient, precondition(gradient)) + ENOUGH * n
+        move = conjugate_gradients(curvature, precondition, _dot, gradient, goal, INNER_STEPS)
+        self.flat, self.steps = unknowns.normalised(self.flat + move), self.steps + 1
+        self.errors = self.prior.reflection_errors(information)
+        self.left, removed = self._leftover(self.left), float(gradient @ move) / n
+        logger.debug("coupling, step %d: %.3g less chi-squared an antenna", self.steps, removed)
+        return removed
+
+    def held_out(self) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """Each hidden baseline's misfit without the coupling and with it, and its samples.
+
+        Both misfits are weighted by their common spectrum, so that neither is favoured.
+        """
+        pair = self.uncoupled.residual, self.left.residual
+        misfit = self.misfit.updated(*pair)
+        without, with_it = ((abs(misfit.whiten(x)[:, self.hidden]) ** 2).sum((0, 2)) for x in pair)
+        return without, with_it, np.count_nonzero(self.left.roots[:, self.hidden], axis=(0, 2))
+
+    def _leftover(self, last: Residual) -> Residual:
+        coupling = self.coupling
+        data: Snapshots = replace(self.data, vis=self.data.vis.copy())
+        data = replace(data, autos=decouple(data, self.layout, coupling))
+        found = shown_redcal(data, self.layout, last.redcal.gains, self.hidden, self.threads)
+        if coupling.frame.echoes.any():  # the coupling's own ripples are now fainter
+            self.unknowns.curves = with_echoes(self.unknowns.curves, found, data, self.layout)
+        return leftover(data, self.layout, found, self.coupling.frame, self.hidden)
+
+
+def _dot(a: FloatArray, b: FloatArray) -> FloatArray:
+    return np.array([a @ b])
