@@ -14,7 +14,7 @@ Converter = Callable[[Any], Any]
 GIGABYTES = {"k": 1e-6, "m": 1e-3, "g": 1.0, "t": 1e3}
 
 
-def option(default: Any, convert: Converter, text: str, metavar: str = "", **argparse: Any) -> Any:
+def option(default: Any, convert: Converter, text: str, metavar: Any = "", **argparse: Any) -> Any:
     """A `Settings` field. `convert` returns the valid value or raises ValueError."""
     if metavar:
         argparse["metavar"] = metavar
@@ -72,6 +72,17 @@ def whole(low: int, high: int = 10**9) -> Converter:
         return int(found)
 
     return convert
+
+
+def direction(value: Any) -> tuple[float, float]:
+    """An azimuth and an elevation above the horizon, in degrees."""
+    angles = several(_float)(value)
+    if len(angles) != 2 or not (abs(angles[0]) <= 360 and 0 < angles[1] <= 90):
+        raise ValueError(
+            "must be two numbers in degrees: an azimuth from -360 to 360, "
+            "and an elevation above 0 and at most 90"
+        )
+    return angles[0] % 360, angles[1]
 
 
 def optional(convert: Converter) -> Converter:

@@ -13,8 +13,9 @@ from hera_gencal.options import nearest, option, optional, several
 
 MODELS = ("auto", "redcal", "pixel", "taylor", "modes")
 GAUGES = ("time", "frequency", "reference", "none")
-COUPLINGS = ("auto", "on", "off")
+AUTO_ON_OFF = ("auto", "on", "off")
 SOLVERS = ("joint", "paper")
+ZENITH = (0.0, 90.0)  # azimuth and elevation, in degrees
 PLANE_DIMS = 2  # the phase slopes of a plane array, and redcal_run.py's default
 
 _length = kind.number(0, 1e7)
@@ -47,7 +48,10 @@ class Settings:
     solver: str = _choice(SOLVERS, "joint steps, or the paper's alternating ones")
     beams: Any = option(None, optional(kind.source), "use these stored beams; fit none", "FILE")
     coupling: str = _choice(
-        COUPLINGS, "undo mutual coupling; auto, where it predicts held-out data"
+        AUTO_ON_OFF, "undo mutual coupling; auto, where it predicts held-out data"
+    )
+    correct_beams: str = _choice(
+        AUTO_ON_OFF, "take the beams' non-redundancy out of the visibilities too"
     )
     sky_model: tuple[Any, ...] = option(
         (),
@@ -61,6 +65,14 @@ class Settings:
     )
     diameter: float | None = option(
         None, optional(_positive), "dish diameter, in place of the header's", "METRES"
+    )
+    boresight: tuple[float, float] = option(
+        ZENITH,
+        kind.direction,
+        "where the dishes point, in degrees; azimuth runs from north through east",
+        ("AZIMUTH", "ELEVATION"),
+        nargs=2,
+        action="store",
     )
     gauge: str = _choice(GAUGES, "what holds the gain patterns that the beams leave free")
     gauge_reference: tuple[Any, ...] = option(
@@ -182,6 +194,8 @@ class Settings:
         cases = [
             (stored and self.effort != 1, "--effort", "--beams"),
             (stored and self.diameter, "--diameter", "--beams"),
+            (stored and self.boresight != ZENITH, "--boresight", "--beams"),
+            (redcal and self.correct_beams == "on", "--correct_beams", "--model redcal"),
             (redcal and self.effort != 1 and self.coupling != "on", "--effort", "--model redcal"),
             (redcal and self.sky_model, "--sky_model", "--model redcal"),
             (redcal and self.gauge in ("frequency", "reference"), "--gauge", "--model redcal"),

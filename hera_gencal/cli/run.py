@@ -51,7 +51,8 @@ def add_settings(
             continue
         text = wording.get(setting.name, setting.metadata["help"])
         if setting.default is not False and setting.default not in (None, ()):
-            text += f" (default: {setting.default})"
+            values = setting.default if isinstance(setting.default, tuple) else [setting.default]
+            text += f" (default: {' '.join(map(str, values))})"
         # Every mention is kept: lists add up, and `settings_from` names a value that is replaced.
         extra = dict(setting.metadata["argparse"])
         extra.setdefault("action", "extend" if "nargs" in extra else "append")

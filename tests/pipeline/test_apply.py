@@ -282,6 +282,24 @@ def test_the_beams_make_baselines_redundant_and_leave_no_step(unlike):
     assert np.abs(np.diff(ours - plain, 4)).max() < 0.01 * rms(ours - plain)
 
 
+def test_correct_beams_off_changes_the_visibilities_and_not_the_gains(unlike, tmp_path):
+    data, cal, beams = unlike
+    plain = apply_calibration(data, cal, plain_beams())
+    off = apply_calibration(data, cal, beams, correct_beams="off")
+    np.testing.assert_array_equal(off.data_array, plain.data_array)
+    paths, flags = write_inputs(tmp_path, *unlike)
+    flags = "--max_rerun", 1, *flags
+    for word in ("on", "off"):
+        assert ex.run(*paths, *flags, "--correct_beams", word, "--outdir", tmp_path / word) == 0
+    assert ex.run(*paths, *flags[:4], "--model", "redcal", "--outdir", tmp_path / "redcal") == 0
+    ex.assert_same(*(ex.read_cal(tmp_path / word / "zen0.gen.calfits") for word in ("on", "off")))
+    on, off, redcal = (
+        ex.read_vis(tmp_path / word / "zen0.gen_vis.uvh5").data_array
+        for word in ("on", "off", "redcal")
+    )
+    assert rms(off - redcal) < 0.05 * rms(on - redcal)
+
+
 def test_group_means_are_the_means_of_the_corrected_baselines(unlike):
     each, means = (apply_calibration(*unlike, all_baselines=x) for x in (True, False))
     plain = apply_calibration(*unlike[:2], plain_beams())

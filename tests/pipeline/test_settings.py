@@ -35,6 +35,7 @@ def test_values_are_normalised_frozen_and_storable():
     settings = Settings(model=" Pixel", order="2", cal="a.calfits", ex_ants=np.array([1, 2]))
     assert (settings.model, settings.order, settings.cal) == ("pixel", 2, (Path("a.calfits"),))
     assert json.loads(json.dumps(settings.as_dict()))["ex_ants"] == [1, 2]
+    assert Settings(boresight=["-90", 60]).boresight == (270, 60)
     assert Settings(max_dims="None").max_dims is None
     assert Settings(gauge_reference="a.calfits").gauge == "reference"
     with pytest.raises(FrozenInstanceError):
@@ -51,6 +52,9 @@ def test_values_are_normalised_frozen_and_storable():
         ({"effort": "nan"}, "--effort"),
         ({"bl_error_tol": 0}, "above 0"),
         ({"max_memory": "lots"}, "such as 4GB"),
+        ({"boresight": 60}, "two numbers"),
+        ({"boresight": (0, 91)}, "at most 90"),
+        ({"boresight": ("north", 60)}, "an azimuth"),
         ({"clobber": "maybe"}, "true or false"),
         ({"cal": 3}, "must be a path"),
         ({"upsample": True, "downsample": True}, "not both"),

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hera_gencal.arrays import ComplexArray, FloatArray, Snapshots
+from hera_gencal.calibration.correcting import corrects_visibilities
 from hera_gencal.calibration.sky import solve_sky
 from hera_gencal.geometry.core import core_of
 from hera_gencal.instrument.removal import decoupled
@@ -80,7 +81,8 @@ def _parallel_hand(
 ) -> Excess | None:
     """Decouple `vis` in place, and model what unlike beams add to it."""
     rows, layout, beams = target.rows, target.job.layout, target.beams[tile.pol]
-    if beams.coupling is None and not beams.has_model:
+    corrects = corrects_visibilities(beams, target.job.settings.correct_beams)
+    if beams.coupling is None and not corrects:
         return None
     _, times, channels = tile.where
     n, autos = layout.n_baselines, None
@@ -90,7 +92,7 @@ def _parallel_hand(
     data = Snapshots(vis[:n], weights, target.job.freqs[channels], target.clock[times], autos)
     if beams.coupling is not None:
         vis[:n] = decoupled(data, layout, beams).vis
-    if not beams.has_model:
+    if not corrects:
         return None
     gains, grid, bins = feed.gains[rows.inner], weights.shape[1:], target.bins
     if bins.size > 1:

@@ -8,6 +8,7 @@ import numpy as np
 
 from hera_gencal.arrays import BoolArray, ComplexArray, FloatArray
 from hera_gencal.calibration.binned import solve_binned
+from hera_gencal.calibration.correcting import corrects_visibilities
 from hera_gencal.calibration.gains import GainSolution
 from hera_gencal.calibration.sky import SkySolution, solve_sky
 from hera_gencal.gains.correction import gauged, settle
@@ -125,7 +126,9 @@ class FileSolver:
                 progress("solving", (done := done + 1) / len(self._tiles))
             if beams[pol].has_model:
                 wary = job.settings.gauge in ("time", "frequency")
-                found = settle(found, sky, job.layout, beams[pol], job.freqs, wary=wary)
+                corrects = corrects_visibilities(beams[pol], job.settings.correct_beams)
+                means = sky if corrects else None
+                found = settle(found, means, job.layout, beams[pol], job.freqs, wary=wary)
             held_out = np.full((n_hidden, *grid), np.nan, np.float32)
             solutions[pol] = Solution(
                 *found, sky.group_vis, sky.counts, sky.chisq, sky.antenna_chisq, held_out
