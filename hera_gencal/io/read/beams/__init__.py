@@ -1,0 +1,1 @@
+"""The steps of `read.fiducial`: a beam's `pattern` at any angle, then its `field` on our grid."""
