@@ -94,9 +94,14 @@ def open_data(data: Any, settings: Settings) -> Observation:
 
 
 def survey(
-    sources: Sequence[Path | Observation], settings: Settings, runner: Runner | None = None
+    sources: Sequence[Any], settings: Settings, runner: Runner | None = None
 ) -> tuple[Job, list[Input]]:
-    """Check that the files belong together and that the job is possible. Keeps their order."""
+    """Check that the files belong together and that the job is possible. Keeps their order.
+
+    A lone source may be anything that `open_data` takes, and stays open.
+    """
+    if len(sources) == 1:
+        sources, runner = [open_data(sources[0], settings)], None
     for message in settings.idle():
         logger.warning("%s", message)
     named, exclusions = _read_exclusions(settings)

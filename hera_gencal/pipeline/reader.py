@@ -78,6 +78,11 @@ class Reader:
         data = self.observation
         return Clock(data.times, data.lsts, 0 * data.times, float(data.location.lat.rad))
 
+    @property
+    def units(self) -> tuple[str | None, str | None]:
+        """The seed's `gain_scale` and `pol_convention`."""
+        return (self.seed.gain_scale, self.seed.pol_convention) if self.seed else (None, None)
+
     def autos(self, pol: str, times: IntArray, channels: IntArray) -> FloatArray:
         """The raw autocorrelations, and 0 wherever anything flags them."""
         autos = self.observation.read_autos(self.job.layout, pol, times, channels)

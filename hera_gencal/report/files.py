@@ -3,7 +3,6 @@
 import json
 import logging
 from collections.abc import Sequence
-from functools import partial
 from pathlib import Path
 
 from hera_gencal.errors import GencalError
@@ -13,18 +12,15 @@ from hera_gencal.pipeline.calibrate.outputs import (
     Outputs,
     beam_paths,
     name_leftovers,
-    write_beam_files,
-    write_file,
 )
-from hera_gencal.pipeline.messages import file_history
+from hera_gencal.pipeline.driver import for_any_folder, open_driver
 from hera_gencal.pipeline.resources.runners import (
     Progress,
     no_progress,
     one_blas_thread,
-    open_cluster,
 )
-from hera_gencal.pipeline.resources.store import run_key
-from hera_gencal.pipeline.single import prepare, summarise
+from hera_gencal.pipeline.resuming import input_files, run_key
+from hera_gencal.pipeline.single import write_single
 from hera_gencal.report.comparison import Comparison
 from hera_gencal.report.figures import summary
 from hera_gencal.report.measure import Contest
@@ -40,25 +36,20 @@ def compare_file(
     """Write the outputs of `run`, the report and its JSON: all of them, or none."""
     if settings.resume:
         raise GencalError("compare cannot resume; drop that setting")
-    if settings.scheduler:  # its workers have folders of their own
-        path, settings = path.absolute(), settings.with_absolute_paths()
+    (path,), settings = for_any_folder([path], settings)
     progress("reading headers", None)
     contest = Contest(path, settings, list(redcal) or None)
     outputs, shared = Outputs.of(path, contest.source, settings), beam_paths(path, settings)
     page, figures = (output_path(path, suffix, settings.outdir) for suffix in REPORT_SUFFIXES)
     everything = [page, figures, *outputs.paths, *shared]
-    inputs = [path, *redcal, *(file for files in settings.files().values() for file in files)]
+    inputs = input_files([path, *redcal], settings)
     check_outputs(everything, inputs, clobber=settings.clobber)
     name_leftovers([path], everything + inputs, settings)
 
     key = run_key([path], settings)
     with one_blas_thread(), staged_outputs() as staging:
-        with open_cluster(settings) as cluster:
-            reader, fit, solver = prepare(contest.job, contest.source, cluster, progress)
-            history = partial(file_history, reader, fit.screens[0], fit.beams, key)
-            pols = write_file(staging, outputs, reader, history, partial(solver.finish, progress))
-        solved = summarise(reader, fit, pols, key)
-        write_beam_files(staging, shared, solved.beams)
+        with open_driver(settings, progress) as driver:
+            solved = write_single(staging, path, contest.job, contest.source, driver, key)
         comparison = contest.judge(solved, progress)
         progress("drawing the report", None)
         text = json.dumps(summary(comparison), indent=1, allow_nan=False)

@@ -1,7 +1,7 @@
 """The names of a run's outputs, and the writing of them."""
 
 import logging
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from os.path import lexists
 from pathlib import Path
@@ -17,11 +17,10 @@ from hera_gencal.io.write.calibration import PolarizationGains, build_uvcal, wri
 from hera_gencal.io.write.products import GroupVisWriter, ModelWriter
 from hera_gencal.io.write.table import write_antenna_table
 from hera_gencal.pipeline.calibrate.cut_groups import average_cut_groups
-from hera_gencal.pipeline.calibrate.solving import Sink, Solution
+from hera_gencal.pipeline.calibrate.solving import FileSolver, Solution
 from hera_gencal.pipeline.job import Input, Job
 from hera_gencal.pipeline.learn.seeding import Beams
 from hera_gencal.pipeline.messages import run_history
-from hera_gencal.pipeline.reader import Reader
 from hera_gencal.settings import Settings
 
 logger = logging.getLogger(__name__)
@@ -76,13 +75,13 @@ def name_leftovers(paths: Iterable[Path], ours: Iterable[Path], settings: Settin
 def write_file(
     staging: Staging,
     outputs: Outputs,
-    reader: Reader,
-    history: Callable[[Mapping[str, Solution]], str],
-    solve: Callable[[Sink | None], dict[str, Solution]],
-) -> dict[str, Solution]:
-    """Stage one file's outputs. `solve` hands each tile's model to a sink, if it is given one."""
-    data, layout, seed = reader.observation, reader.job.layout, reader.seed
-    scale, convention = (seed.gain_scale, seed.pol_convention) if seed else (None, None)
+    solver: FileSolver,
+    solutions: Mapping[str, Solution],
+    history: str,
+) -> None:
+    """Stage one file's outputs."""
+    reader = solver.reader
+    data, layout, (scale, convention) = reader.observation, reader.job.layout, reader.units
     if reader.source.obstacle and not reader.job.settings.calh5:
         message = "%s: writing calh5, not calfits, as %s; hera_cal cannot read calh5"
         logger.warning(message, data.name, reader.source.obstacle)
@@ -92,14 +91,14 @@ def write_file(
     model = None
     if outputs.model:
         path = staging.path(outputs.model)
-        model = ModelWriter(path, data, written, data.pols, history=history({}))
-    solutions = solve((lambda tile, values: model.write(*tile, values)) if model else None)
+        model = ModelWriter(path, data, written, data.pols, history=history)
+        solver.predict(solutions, model)
     reader.kept.clear()
 
-    text, everything = history(solutions), (slice(None), slice(None))
+    everything = slice(None), slice(None)
     conventions = {"gain_scale": scale, "pol_convention": convention}
     path = staging.path(outputs.vis)
-    groups = GroupVisWriter(path, data, written, data.pols, history=text, **conventions)
+    groups = GroupVisWriter(path, data, written, data.pols, history=history, **conventions)
     for pol, solution in solutions.items():
         if solution.solved.any():
             groups.write(pol, *everything, solution.group_vis, solution.counts)
@@ -108,9 +107,8 @@ def write_file(
             groups.write(*tile, means, counts, layout.n_groups)
             if model and predicted is not None:
                 model.write(*tile, predicted, layout.n_baselines)
-    cal = to_uvcal(data, layout, solutions, text, scale, convention)
+    cal = to_uvcal(data, layout, solutions, history, scale, convention)
     write_calibration(cal, gains_path, calh5=outputs.gains.suffix == ".calh5")
-    return solutions
 
 
 def write_beam_files(staging: Staging, paths: list[Path], solution: BeamSolution) -> None:

@@ -1,6 +1,6 @@
 """Solve one file: each tile's snapshots, then the band as a whole, then the gauge."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeAlias
 
@@ -16,14 +16,14 @@ from hera_gencal.gains.gauge.gauge import TimeMean
 from hera_gencal.gains.gauge.smoothing import smooth_gains
 from hera_gencal.geometry.layout import Layout
 from hera_gencal.instrument.removal import decoupled
+from hera_gencal.io.write.products import ModelWriter
+from hera_gencal.pipeline.driver import Driver
 from hera_gencal.pipeline.learn.seeding import Beams, Screens
 from hera_gencal.pipeline.reader import Reader, blank
 from hera_gencal.pipeline.resources.budget import Tile
-from hera_gencal.pipeline.resources.runners import Cluster, Progress, Runner, Threads
 from hera_gencal.redcal.seed.growth import sum_rows
 
 Reference: TypeAlias = tuple[ComplexArray, BoolArray]  # gains, and where they are known
-Sink: TypeAlias = Callable[[Tile, ComplexArray], None]  # takes a tile's model of every baseline
 
 SKY_ARRAYS = ("group_vis", "counts", "excess", "chisq", "antenna_chisq")
 
@@ -80,86 +80,56 @@ class _Work:
 
 
 class FileSolver:
-    """Runs the passes over one file, on `threads` of this process or on a cluster."""
+    """The passes over one file: `solve`, then `gauged`, then `predict` if the model is wanted."""
 
-    def __init__(
-        self,
-        reader: Reader,
-        screens: Screens,
-        beams: Beams,
-        threads: int,
-        cluster: Cluster | None = None,
-    ) -> None:
+    def __init__(self, reader: Reader, screens: Screens, beams: Beams, driver: Driver) -> None:
         beams = {pol: screen.instrument(beams[pol]) for pol, screen in screens.items()}
         self._work = _Work(reader, screens, beams)
-        budget, models = reader.budget, list(beams.values())
-        self._runner: Runner
-        if cluster is not None:
-            self._runner = cluster
-            tiles = budget.tiles(models, 1, cluster.width, cluster.threads)
-        else:
-            width = budget.width(threads, models, bool(reader.kept))
-            self._runner = Threads(width)
-            tiles = list(reader.kept) or budget.tiles(models, width, width, width)
-        self._tiles = [
-            t for t in tiles if screens[t.pol].active.any() and reader.allowed[t.where].any()
-        ]
-
-    def solve(self, progress: Progress) -> dict[str, Solution]:
-        """All but the gauge, from one read of the data."""
-        reader, beams = self._work.reader, self._work.beams
-        job, data, solutions, done = reader.job, reader.observation, {}, 0
-        grid, n_hidden = (
-            (len(data.times), len(data.freqs)),
-            0 if job.hidden is None else job.hidden.sum(),
+        self.reader, self.driver = reader, driver
+        tiling = driver.tiling(reader.budget, list(beams.values()), list(reader.kept))
+        self._tiling = tiling.only(
+            lambda tile: screens[tile.pol].active.any() and reader.allowed[tile.where].any()
         )
-        progress("solving", 0)
-        for pol in data.pols:
-            found = GainSolution.unsolved((job.layout.n_antennas, *grid), complex)
-            sky = SkySolution.empty(job.layout, grid, data.dtype)
-            tiles = [tile for tile in self._tiles if tile.pol == pol]
-            for tile, parts in zip(
-                tiles, self._runner.map(_solve_tile, self._work, tiles), strict=True
-            ):
-                for array, part in zip(_arrays(found, sky), parts, strict=True):
-                    array[tile.where] = part
-                progress("solving", (done := done + 1) / len(self._tiles))
-            if beams[pol].has_model:
-                wary = job.settings.gauge in ("time", "frequency")
-                corrects = corrects_visibilities(beams[pol], job.settings.correct_beams)
-                means = sky if corrects else None
-                found = settle(found, means, job.layout, beams[pol], job.freqs, wary=wary)
-            held_out = np.full((n_hidden, *grid), np.nan, np.float32)
-            solutions[pol] = Solution(
-                *found, sky.group_vis, sky.counts, sky.chisq, sky.antenna_chisq, held_out
-            )
-        return solutions
 
-    def finish(
-        self,
-        progress: Progress,
-        sink: Sink | None = None,
-        first: Mapping[str, Solution] | None = None,
-        night: Mapping[str, Reference] | None = None,
+    def solve(self) -> dict[str, Solution]:
+        """All but the gauge, from one read of the data."""
+        return {pol: self._solve(pol) for pol in self.reader.observation.pols}
+
+    def _solve(self, pol: str) -> Solution:
+        job, data, beams = self.reader.job, self.reader.observation, self._work.beams[pol]
+        grid = len(data.times), len(data.freqs)
+        found = GainSolution.unsolved((job.layout.n_antennas, *grid), complex)
+        sky = SkySolution.empty(job.layout, grid, data.dtype)
+        own = self._tiling.only(lambda tile: tile.pol == pol)
+        for tile, parts in self.driver.each_tile(f"solving {pol}", _solve_tile, self._work, own):
+            for array, part in zip(_arrays(found, sky), parts, strict=True):
+                array[tile.where] = part
+        if beams.has_model:
+            wary = job.settings.gauge in ("time", "frequency")
+            means = sky if corrects_visibilities(beams, job.settings.correct_beams) else None
+            found = settle(found, means, job.layout, beams, job.freqs, wary=wary)
+        n_hidden = 0 if job.hidden is None else job.hidden.sum()
+        held_out = np.full((n_hidden, *grid), np.nan, np.float32)
+        return Solution(*found, sky.group_vis, sky.counts, sky.chisq, sky.antenna_chisq, held_out)
+
+    def gauged(
+        self, solutions: Mapping[str, Solution], night: Mapping[str, Reference] | None = None
     ) -> dict[str, Solution]:
-        """The final solution. A `sink` and hidden baselines need the model, and a second read.
-
-        `first` is the result of `solve`, and `night` the time mean of a run of several files.
-        """
-        solutions = dict(first or self.solve(progress))
+        """The final solutions. `night` is the gains' mean over a run of several files."""
+        final = dict(solutions)
         for pol, solution in solutions.items():
             if self._work.beams[pol].has_model and solution.solved.any():
-                solutions[pol] = solution._replace(gains=self._gauged(pol, solution.found, night))
-        if sink is None and self._work.reader.job.hidden is None:
-            return solutions
+                final[pol] = solution._replace(gains=self._gauged(pol, solution.found, night))
+        return final
+
+    def predict(self, solutions: Mapping[str, Solution], out: ModelWriter | None = None) -> None:
+        """Read the data again, fill in each `held_out`, and write the model of every baseline."""
         work = replace(self._work, final={pol: each.found for pol, each in solutions.items()})
-        for k, (model, held_out) in enumerate(self._runner.map(_model_tile, work, self._tiles)):
-            tile = self._tiles[k]
+        models = self.driver.each_tile("predicting every baseline", _model_tile, work, self._tiling)
+        for tile, (model, held_out) in models:
             solutions[tile.pol].held_out[tile.where] = held_out
-            if sink is not None:
-                sink(tile, model)
-            progress("predicting every baseline", (k + 1) / len(self._tiles))
-        return solutions
+            if out is not None:
+                out.write(*tile, model)
 
     def _gauged(
         self, pol: str, found: GainSolution, night: Mapping[str, Reference] | None

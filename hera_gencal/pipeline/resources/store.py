@@ -1,7 +1,5 @@
 """What a run of several files keeps on disk: between its two passes, and for `--resume`."""
 
-import hashlib
-import json
 import logging
 import shutil
 from collections.abc import Iterator, Mapping, Sequence
@@ -20,26 +18,8 @@ from hera_gencal.pipeline.learn.fitting import Fit
 from hera_gencal.pipeline.learn.screening import Screen
 from hera_gencal.pipeline.learn.seeding import Screens
 from hera_gencal.redcal.seed.firstcal import Firstcal
-from hera_gencal.settings import Settings
-from hera_gencal.version import __version__
 
 logger = logging.getLogger(__name__)
-
-STORE_VERSION = 2  # raise it when the tables change, so that `--resume` starts such a run afresh
-# These change how a run is carried out, and not what it writes.
-MEANS = {"clobber", "resume", "outdir", "verbose"}
-MEANS |= {"threads", "max_memory", "nInt_to_load", "workers", "scheduler"}
-
-
-def run_key(paths: Sequence[Path], settings: Settings) -> str:
-    """A name for the run, which changes with any input, or any setting that matters."""
-    described = {key: value for key, value in settings.as_dict().items() if key not in MEANS}
-    for key, files in settings.files().items():
-        described[key] = [described[key] if key == "ex_ants" else None, *map(_fingerprint, files)]
-    identity = json.dumps(
-        [__version__, STORE_VERSION, sorted(map(_fingerprint, paths), key=str), described]
-    )
-    return "gencal-" + hashlib.sha256(identity.encode()).hexdigest()[:16]
 
 
 class Store:
@@ -115,10 +95,3 @@ def open_store(folder: Path, resume: bool) -> Iterator[Store]:
             shutil.rmtree(folder, ignore_errors=True)
         raise
     shutil.rmtree(folder, ignore_errors=True)
-
-
-def _fingerprint(path: Path) -> list[object]:
-    if not path.exists():
-        return [str(path)]
-    parts = sorted(path.iterdir()) if path.is_dir() else [path]
-    return [str(path.resolve()), [(part.stat().st_size, part.stat().st_mtime_ns) for part in parts]]
