@@ -25,9 +25,12 @@ def run(args: argparse.Namespace) -> None:
     settings = settings_from(args)
     load_libraries()
     from hera_gencal.cli.progress import progress_display
+    from hera_gencal.report.advice import advice
     from hera_gencal.report.files import compare_file
     from hera_gencal.report.verdict import text_table
 
     with progress_display(settings.verbose) as progress:
         comparison = compare_file(args.data, settings, args.redcal, progress)
     print(text_table(comparison))
+    if steps := advice(comparison):
+        print("\nWhat to do next:", *steps, sep="\n- ")

@@ -16,8 +16,10 @@ from hera_gencal.pipeline.single import Solved
 from hera_gencal.redcal.seed.growth import sum_rows
 from hera_gencal.report.baseline import RedcalFit
 from hera_gencal.report.differences import GainDifferences, gain_differences
-from hera_gencal.report.leakage import Leakage, measure_leakage
-from hera_gencal.report.statistics import CAP, Score, mean, median, score, without_interference
+from hera_gencal.report.interference import misfits, spectral_lines
+from hera_gencal.report.leakage import Leakage, delay_power
+from hera_gencal.report.short_groups import PairedMeans
+from hera_gencal.report.statistics import Score, mean, median, score, without_interference
 
 COUPLED = " + coupling"
 
@@ -73,7 +75,8 @@ class BandResult:
 class PolarizationResult:
     """`sums` (2, n_hidden) and `counts` are each hidden baseline's share of the score.
 
-    `filled` (n, 2) lists the time and channel of each snapshot that its neighbours filled.
+    `filled` (n, 2) lists the time and channel of each snapshot that its neighbours filled, and
+    `set_aside` of each that interference has hit.
     """
 
     bands: tuple[BandResult, ...]
@@ -85,6 +88,12 @@ class PolarizationResult:
     counts: FloatArray
     leakage: Leakage = field(default_factory=Leakage)
     filled: IntArray = field(default_factory=lambda: np.zeros((0, 2), int))
+    set_aside: IntArray = field(default_factory=lambda: np.zeros((0, 2), int))
+
+    @property
+    def score(self) -> Score:
+        """The held-out score over all bands."""
+        return score(self.sums, self.counts)
 
     @property
     def runs(self) -> list[list[BandResult]]:
@@ -137,27 +146,28 @@ def compare_polarization(
     solution, freqs, beams = ours.pols[pol], ours.observation.freqs, ours.beams.pols[pol]
     held = np.stack([fit.held_out, trial.pols[pol].held_out])
     fitted = _shared(fit.chisq, solution.chisq)
-    quiet, bands = np.ones(solution.chisq.shape, bool), []
+    spans, bands, leakage = _spans(freqs, beams, trial.beams.pols[pol]), [], Leakage()
+    hit = misfits(fitted, [span for span, *_ in spans])
+    if fit.means is not None:
+        means = PairedMeans.of(ours.layout, fit.means, solution)
+        hit |= spectral_lines(means.without(hit), freqs)
+        leakage = delay_power(means.without(hit), freqs)
     coupled = beams.coupling is not None, trial.beams.pols[pol].coupling is not None
-    for span, model, tested in _spans(freqs, beams, trial.beams.pols[pol]):
+    for span, model, tested in spans:
         pairs = held[..., span]
         pairs[:, np.isnan(pairs).any(axis=0)] = np.nan
         plain, n_shared = mean(pairs, axis=(1, 2, 3)), int((~np.isnan(pairs[0])).sum())
-        pairs[:] = without_interference(pairs)
+        pairs[:] = without_interference(np.where(hit[:, span], np.nan, pairs))
         kept = (REDCAL, False) in zip((model, tested), coupled, strict=True)
         if kept and np.nansum(pairs[1]) < np.nansum(pairs[0]):
             pairs[1] = pairs[0]  # where redcal was kept a loss counts, but never a gain
         result, usual = score(*_totals(pairs)), median(fitted[..., span], axis=(1, 2))
-        quiet[:, span] = ~(fitted[..., span] > CAP * usual[:, None, None]).all(axis=0)
         converged = all(beams.bands[k].converged for k in set(beams.band_index(freqs[span])))
         low, high = freqs[span][[0, -1]].tolist()
         figures = result, _pair(usual), _pair(plain), n_shared - result.n_samples
         bands.append(BandResult(low, high, model, tested, converged, *figures, *coupled))
 
-    live = solution.solved & ~redcal.flags[pol] & quiet
-    leakage = Leakage()
-    if fit.means is not None:
-        leakage = measure_leakage(ours.layout, freqs, fit.means, solution, quiet)
+    live = solution.solved & ~redcal.flags[pol] & ~hit
     return PolarizationResult(
         tuple(bands),
         _held_out_profiles(held, ours.layout, hidden),
@@ -167,6 +177,7 @@ def compare_polarization(
         *_totals(held),
         leakage,
         np.argwhere(solution.filled),
+        np.argwhere(hit),
     )
 
 

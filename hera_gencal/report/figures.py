@@ -8,7 +8,9 @@ import numpy as np
 
 from hera_gencal.arrays import FloatArray
 from hera_gencal.io.write.table import REFLECTION_COLUMNS
+from hera_gencal.report.advice import advice, is_stale
 from hera_gencal.report.comparison import BandResult, Comparison
+from hera_gencal.report.leakage import DelayRange
 from hera_gencal.report.statistics import median
 from hera_gencal.report.verdict import band_outcome, leakage_outcome, outcome, verdict
 from hera_gencal.version import __version__
@@ -34,6 +36,8 @@ def summary(comparison: Comparison) -> dict[str, Any]:
         "redcal_source": comparison.redcal_source,
         "verdict": verdict(comparison),
         "outcome": outcome(comparison),
+        "advice": advice(comparison),
+        "stored_beams": comparison.stored_beams,
         "held_out": asdict(comparison.held_out),
         "seconds": comparison.seconds,
         "hidden_baselines": comparison.hidden,
@@ -85,14 +89,17 @@ def _polarization(comparison: Comparison, pol: str) -> dict[str, Any]:
             "median_power": median(part.differences.power, axis=0),
         },
         "leakage": {
-            "outcome": leakage_outcome(part.leakage),
+            "outcome": leakage_outcome(part.leakage.score),
             "obstacle": part.leakage.obstacle or None,
             "score": asdict(part.leakage.score),
             "delays_ns": part.leakage.delays * 1e9,
             "power": _named(part.leakage.power),
+            "ranges": [_delay_range(each) for each in part.leakage.ranges],
         },
         "decisions": beams.decisions,
         "filled_snapshots": part.filled,
+        "set_aside_snapshots": part.set_aside,
+        "learn_again": is_stale(comparison, pol),
         "coupling_strength": beams.coupling.strength if beams.coupling else None,
         "sky_explained": next((fit.sky.explained for fit in beams.fits.values() if fit.sky), None),
     }
@@ -112,6 +119,15 @@ def _band(band: BandResult) -> dict[str, Any]:
         "held_out_plain_mean": _named(band.plain),
         "n_left_out": band.n_left_out,
         "fitted": _named(band.fitted),
+    }
+
+
+def _delay_range(part: DelayRange) -> dict[str, Any]:
+    return {
+        "low_ns": part.low * 1e9,
+        "high_ns": part.high * 1e9,
+        "outcome": leakage_outcome(part.score),
+        "score": asdict(part.score),
     }
 
 

@@ -4,17 +4,17 @@ An array of pairs has a first axis of two: redcal, then ours.
 """
 
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 import numpy as np
 from scipy.signal.windows import blackmanharris, dpss
 
-from hera_gencal.arrays import SPEED_OF_LIGHT, BoolArray, ComplexArray, FloatArray
-from hera_gencal.geometry.layout import Layout
-from hera_gencal.pipeline.calibrate.solving import Solution
-from hera_gencal.report.short_groups import LONGEST, GroupMeans, short_groups
+from hera_gencal.arrays import BoolArray, ComplexArray, FloatArray
+from hera_gencal.report.short_groups import LONGEST, PairedMeans
 from hera_gencal.report.statistics import FEWEST_BASELINES, Score, score
 
 BUFFER = 150e-9  # seconds beyond the horizon; the dishes' own chromaticity fills what is nearer
+RANGES = BUFFER * np.array([1, 2, 4, 8, np.inf])  # octaves, as leakage falls steeply with delay
 MAIN_LOBE = 4  # delay bins to each side, over which the Blackman-Harris window spreads a mode
 NARROWEST_BAND = MAIN_LOBE / BUFFER  # Hz; in less, the window itself carries the sky past BUFFER
 LEAST_SEEN = 0.5  # of the window's weight; a spectrum with less would be mostly in-painting
@@ -27,40 +27,34 @@ def _no_score() -> Score:
     return score(np.zeros((2, 0)), np.zeros(0))
 
 
+@dataclass(frozen=True)
+class DelayRange:
+    """The mean power from `low` to `high` seconds beyond the horizon."""
+
+    low: float
+    high: float
+    score: Score
+
+
 @dataclass(frozen=True, eq=False)
 class Leakage:
     """`power` (2, n_delays) at `delays` seconds beyond the horizon, in units of the noise's.
 
     `score` is the mean power from `BUFFER` on; it counts groups as its baselines, and delay modes
-    as its samples. `obstacle` says why it cannot tell the methods apart, if it cannot.
+    as its samples. `obstacle` says why it cannot tell the methods apart, if it cannot. `ranges`
+    split the score by delay, since its lowest delays often hold most of the power.
     """
 
     delays: FloatArray = field(default_factory=lambda: np.zeros(0))
     power: FloatArray = field(default_factory=lambda: np.zeros((2, 0)))
     score: Score = field(default_factory=_no_score)
     obstacle: str = "no group mean is known to both methods"
+    ranges: tuple[DelayRange, ...] = ()
 
 
-def measure_leakage(
-    layout: Layout, freqs: FloatArray, redcal: GroupMeans, ours: Solution, usable: BoolArray
-) -> Leakage:
-    """Compare the means where both have them, in the `usable` (n_times, n_freqs) snapshots."""
-    groups = short_groups(layout)
-    counts = ours.counts[groups]
-    seen = (redcal.variance > 0) & (counts > 0) & usable
-    # Each is measured against its own noise, in case that redcal's gains flag more antennas.
-    variance = redcal.variance * np.array([seen, seen * redcal.counts / np.maximum(counts, 1)])
-    means = np.array([redcal.vis, ours.group_vis[groups]])
-    return delay_power(means, variance, freqs, np.hypot(*layout.group_vectors[groups].T))
-
-
-def delay_power(
-    means: ComplexArray, variance: FloatArray, freqs: FloatArray, lengths: FloatArray
-) -> Leakage:
-    """The spectra of the pair `means` (2, n_groups, n_times, n_freqs), of groups `lengths` long.
-
-    `variance` is their noise's, and 0 where they are flagged.
-    """
+def delay_power(paired: PairedMeans, freqs: FloatArray) -> Leakage:
+    """Both methods' spectra, and their scores."""
+    means, variance, horizons = paired
     used = np.flatnonzero(variance.any(axis=(0, 1, 2)))
     if len(used) < 2:
         return Leakage(obstacle=_too_narrow(0.0)) if len(used) else Leakage()
@@ -72,8 +66,7 @@ def delay_power(
         return Leakage(obstacle="the channels lie on no even grid")
     n = int(places[-1]) + 1
     delays, band = np.abs(np.fft.fftfreq(n, spacing)), n * spacing
-    power, rows = np.zeros((2, len(lengths), n)), np.zeros((len(lengths), 1))
-    horizons = lengths / SPEED_OF_LIGHT
+    power, rows = np.zeros((2, len(horizons), n)), np.zeros((len(horizons), 1))
     for k, horizon in enumerate(horizons):
         vis, noise = (np.zeros((2, means.shape[2], n), kind) for kind in (complex, float))
         vis[..., places], noise[..., places] = means[:, k][..., used], variance[:, k][..., used]
@@ -89,12 +82,21 @@ def delay_power(
     curve = (filled + first) / band, np.array(sums)[:, filled] / counts[filled]
     if band < NARROWEST_BAND:
         return Leakage(*curve, obstacle=_too_narrow(band))
-    found, obstacle = score((power * far).sum(axis=2), (rows * far).sum(axis=1)), ""
+
+    def scored(modes: BoolArray) -> Score:
+        return score((power * modes).sum(axis=2), (rows * modes).sum(axis=1))
+
+    found, obstacle = scored(far), ""
+    parts = [
+        DelayRange(low, min(high, beyond.max()), scored((beyond >= low) & (beyond < high)))
+        for low, high in pairwise(RANGES)
+    ]
     if not far.any():
         obstacle = "the channels are too wide to reach such delays"
     elif found.outcome == "untested":
         obstacle = f"it takes {FEWEST_BASELINES} groups under {LONGEST:g} m that reach such delays"
-    return Leakage(*curve, found, obstacle)
+    ranges = tuple(part for part in parts if part.score.outcome != "untested")
+    return Leakage(*curve, found, obstacle, ranges)
 
 
 def _too_narrow(band: float) -> str:

@@ -24,7 +24,8 @@ def plot_leakage(comparison: Comparison, pol: str | None = None) -> Figure:
     both.set_title(f"{pol}, group means under {LONGEST:g} m", loc="left", fontsize=10)
     both.set(xlabel="delay beyond the horizon (ns)", ylabel="power (noise = 1)")
     change.set(xlabel="delay beyond the horizon (ns)", ylabel="power (redcal = 1)")
-    change.set_title(part.leakage.obstacle or "shaded: what the verdict counts", fontsize=9)
+    legend = "shaded: what the verdict counts; bars: the ratio in each range"
+    change.set_title(part.leakage.obstacle or legend, fontsize=9)
     if not (redcal > 0).any():
         say(both, "no spectrum")
         return figure
@@ -33,6 +34,8 @@ def plot_leakage(comparison: Comparison, pol: str | None = None) -> Figure:
     both.semilogy(delays, ours, color=GENCAL_COLOUR, lw=1.0, label="gencal")
     both.legend(frameon=False)
     change.semilogy(delays, ours / redcal, color=GENCAL_COLOUR, lw=1.0)
+    for each in part.leakage.ranges:
+        change.hlines(each.score.ratio, each.low * 1e9, each.high * 1e9, color="0.15", lw=1.5)
     low, high = change.get_ylim()
     change.set_ylim(min(low, 0.5), max(high, 2))
     plain_log_ticks(change.yaxis)

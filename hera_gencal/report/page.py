@@ -1,6 +1,7 @@
 """The report: one HTML page, with no script and nothing to fetch."""
 
 from hera_gencal.report import verdict as words
+from hera_gencal.report.advice import advice
 from hera_gencal.report.comparison import Comparison
 from hera_gencal.report.markup import Markup, fold, note, table, tag
 from hera_gencal.report.sections import polarization_sections
@@ -78,9 +79,12 @@ def _opening(comparison: Comparison) -> list[Markup]:
         for line in beams.decisions
     ]
     when = "Decided when the stored beams were fitted" if comparison.stored_beams else "Decided"
+    steps, aside = [tag("li", step) for step in advice(comparison)], words.set_aside(comparison)
     return [
         note(facts),
         tag("p", words.verdict(comparison), class_=f"verdict {kind}"),
+        *([tag("p", tag("b", "What to do next.")), tag("ul", *steps)] if steps else []),
+        *([tag("p", aside)] if aside else []),
         tag("p", tag("b", "Models. "), words.models(comparison) + "."),
         *([tag("p", f"The beam fit had not converged in {', '.join(stuck)}.")] if stuck else []),
         *([tag("p", tag("b", f"{when}.")), tag("ul", *decisions)] if decisions else []),
@@ -112,9 +116,10 @@ def _method(comparison: Comparison) -> list[Markup]:
         "of redcal was then converged from its own gains and from ours, and the better fit "
         "kept. Where redcal was kept, a loss counts but a gain does not.",
         f"Both are scored on the same {comparison.held_out.n_samples:,} samples, with the same "
-        f"noise. Each is capped at {CAP:g} times its own usual level on that baseline, and the "
-        f"{left_out:,} further samples at which both passed their caps were left out as "
-        "interference. The interval is a jackknife over the hidden baselines.",
+        f"noise. Each is capped at {CAP:g} times its own usual level on that baseline. "
+        f"Interference took out {left_out:,} further samples: those at which both passed their "
+        "caps, and those of the snapshots that were set aside. The interval is a jackknife over "
+        "the hidden baselines.",
     ]
     history = fold(
         f"History and settings (hera_gencal {__version__})", tag("pre", comparison.history)

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from hera_gencal.arrays import IntArray
 from hera_gencal.report.array_plots import measured, plot_array
 from hera_gencal.report.beam_plots import SIDE_BY_SIDE, plot_antenna, plot_apertures, plot_sky_beams
 from hera_gencal.report.chisq_plots import (
@@ -18,9 +19,13 @@ from hera_gencal.report.gain_plots import plot_delay_spectra, plot_gain_differen
 from hera_gencal.report.leakage_plots import plot_leakage
 from hera_gencal.report.markup import Markup, fold, image, note, table, tag
 from hera_gencal.report.statistics import median
-from hera_gencal.report.verdict import figure, with_error
+from hera_gencal.report.verdict import channel_runs, figure, megahertz, with_error
 
 N_WORST, N_MISPOINTED = 10, 5  # as many as a reader takes in at a glance
+STORED = (
+    "Pointings, beams and coupling are those of the stored beam file. They were not measured from "
+    "these data, and do not show a dish that has moved since."
+)
 ANTENNA_COLUMNS = (
     *("rank", "antenna", "χ²/dof, redcal", "χ²/dof, gencal", "gain change (%)"),
     *("pointing east (°)", "pointing north (°)", "offset east (m)", "offset north (m)"),
@@ -36,7 +41,11 @@ def polarization_sections(comparison: Comparison, pol: str) -> dict[str, list[Ma
     if comparison.beams.pols[pol].coupling is not None:
         parts["Coupling"] = _coupling
     parts |= {"Beams": _beams, "Gains": _gains}
-    return {f"{name}, {pol}": build(comparison, pol) for name, build in parts.items()}
+    sections = {name: build(comparison, pol) for name, build in parts.items()}
+    if comparison.stored_beams:
+        for name in sections.keys() & {"Antennas", "Coupling", "Beams"}:
+            sections[name].insert(0, tag("p", tag("b", STORED)))
+    return {f"{name}, {pol}": content for name, content in sections.items()}
 
 
 def _chisq(comparison: Comparison, pol: str) -> list[Markup]:
@@ -57,7 +66,14 @@ def _leakage(comparison: Comparison, pol: str) -> list[Markup]:
         "have the same flags, in-painted from low delays, and the same degeneracies. Smooth "
         "foregrounds end near the horizon: what stands above the noise further out has leaked."
     )
-    return [note(text), image(plot_leakage(comparison, pol), "delay spectra of the group means")]
+    parts = [note(text), image(plot_leakage(comparison, pol), "delay spectra of the group means")]
+    if len(aside := comparison.pols[pol].set_aside):
+        text = (
+            f"In {len(aside)} snapshots both fits are far worse than usual, or both methods' means "
+            "stand far out of their smooth spectrum. These count in no score."
+        )
+        parts += [tag("p", tag("b", "Set aside. "), text), _where(comparison, aside)]
+    return parts
 
 
 def _coupling(comparison: Comparison, pol: str) -> list[Markup]:
@@ -78,17 +94,19 @@ def _antennas(comparison: Comparison, pol: str) -> list[Markup]:
     flagged, ranked = comparison.pols[pol].flagged, antenna_rows(comparison, pol)
     cells = [_antenna_cells(rank, row) for rank, row in enumerate(ranked, 1)]
     listed = [f"{number} ({size:.2f}°)" for number, size in _mispointed(comparison, pol)]
+    maps, title = plot_array(comparison.beams, pol, flagged=flagged), "Largest pointing errors"
+    if comparison.stored_beams:
+        maps.suptitle("from the stored beam file, not from these data", fontsize=10)
+        title += " in the stored beam file"
     return [
         note(
             "Pointing and offset are relative to the array's mean. An arrow, tipped by its "
             "one-sigma ellipse, is drawn only where it differs from zero with 99% confidence. "
             "Crosses are flagged antennas."
         ),
-        image(plot_array(comparison.beams, pol, flagged=flagged), "map of the array"),
+        image(maps, "map of the array"),
         _flags(comparison, pol),
-        tag(
-            "p", tag("b", "Largest pointing errors. "), (", ".join(listed) or "None measured") + "."
-        ),
+        tag("p", tag("b", f"{title}. "), (", ".join(listed) or "None measured") + "."),
         tag("h3", "Worst antennas, by the chi-squared that our fit leaves"),
         table(ANTENNA_COLUMNS, cells[:N_WORST]),
         *([fold("The others", table(ANTENNA_COLUMNS, cells[N_WORST:]))] if cells[N_WORST:] else []),
@@ -170,10 +188,13 @@ def _filled(comparison: Comparison, pol: str) -> list[Markup]:
     if not len(filled):
         return [tag("p", title, "None.")]
     text = f"The beams did not fit {len(filled)}, whose correction comes from their neighbours."
+    return [tag("p", title, text), _where(comparison, filled)]
+
+
+def _where(comparison: Comparison, snapshots: IntArray) -> Markup:
     rows = []
-    for time in np.unique(filled[:, 0]):
-        channels = filled[filled[:, 0] == time, 1]
-        runs = np.split(comparison.freqs[channels], np.flatnonzero(np.diff(channels) > 1) + 1)
-        spans = (" to ".join(dict.fromkeys(f"{f / 1e6:.2f}" for f in run[[0, -1]])) for run in runs)
+    for time in np.unique(snapshots[:, 0]):
+        runs = channel_runs(snapshots[snapshots[:, 0] == time, 1])
+        spans = (megahertz(comparison.freqs[run]) for run in runs)
         rows.append([f"{comparison.times[time]:.5f}", ", ".join(spans)])
-    return [tag("p", title, text), fold("Where", table(("JD", "MHz"), rows))]
+    return fold("Where", table(("JD", "MHz"), rows))

@@ -2,8 +2,11 @@
 
 import math
 
+import numpy as np
+
+from hera_gencal.arrays import FloatArray, IntArray
 from hera_gencal.report.comparison import BandResult, Comparison
-from hera_gencal.report.leakage import BUFFER, Leakage
+from hera_gencal.report.leakage import BUFFER, DelayRange, Leakage
 from hera_gencal.report.statistics import FEWEST_BASELINES, Score
 
 STAGES = {
@@ -12,9 +15,10 @@ STAGES = {
     "held_out_test": "held-out test (both once more)",
 }
 BAND_COLUMNS = ("pol", "MHz", "model", "redcal", "gencal", "ratio (95%)", "outcome")
-LEAKAGE_COLUMNS = ("pol", "redcal", "gencal", "ratio (95%)", "outcome")
+LEAKAGE_COLUMNS = ("pol", "ns", "redcal", "gencal", "ratio (95%)", "outcome")
 LEAKAGE_TITLE = f"Power {BUFFER * 1e9:g} ns or more beyond the horizon (noise alone gives about 1)"
 LEAKS = {"better": "leaks less", "worse": "leaks more"}
+MOST_LINES = 6  # of interference that a sentence names
 
 
 def outcome(comparison: Comparison) -> str:
@@ -33,9 +37,9 @@ def verdict(comparison: Comparison) -> str:
     return f"{_held_out_verdict(comparison)} {_leakage_verdict(comparison)}"
 
 
-def leakage_outcome(leakage: Leakage) -> str:
+def leakage_outcome(score: Score) -> str:
     """One of "leaks less", "leaks more", "no clear difference" and "untested"."""
-    return LEAKS.get(leakage.score.outcome, leakage.score.outcome)
+    return LEAKS.get(score.outcome, score.outcome)
 
 
 def leaks_more(comparison: Comparison) -> bool:
@@ -51,11 +55,53 @@ def _leakage_verdict(comparison: Comparison) -> str:
         if not part.leakage.obstacle:
             verb = f"{LEAKS[found.outcome]} than" if found.outcome in LEAKS else "is level with"
             clause = f"it {verb} redcal, with a power ratio of {_ratio(found)}"
+            clause += _by_delay(part.leakage)
         clauses.setdefault(clause, []).append(pol)
     named = [f"in {' and '.join(pols)} {clause}" for clause, pols in clauses.items()]
     opening = "But at" if leaks_more(comparison) else "At"
     said = "; ".join(named if len(clauses) > 1 else clauses)
+    if outcome(comparison) == "kept redcal" and ("leaks less" in said or "leaks more" in said):
+        said += "; these are two solutions of one model"
     return f"{opening} {BUFFER * 1e9:g} ns or more beyond the horizon, {said}."
+
+
+def _by_delay(leakage: Leakage) -> str:
+    """What the whole ratio hides: its spread over the ranges of delay, and any that are worse."""
+    if len(leakage.ranges) < 2:
+        return ""
+    ratios = [part.score.ratio for part in leakage.ranges]
+    text = f", and of {figure(min(ratios))} to {figure(max(ratios))} by range of delay"
+    worse = [_delays(part) for part in leakage.ranges if part.score.outcome == "worse"]
+    if worse and leakage.score.outcome != "worse":
+        text += f", though it leaks more at {' and '.join(worse)} ns"
+    return text
+
+
+def set_aside(comparison: Comparison) -> str:
+    """What interference was left out of both methods' figures, or "" if there is none."""
+    said = []
+    for pol, part in comparison.pols.items():
+        channels = part.set_aside[:, 1]
+        if not len(channels):
+            continue
+        runs = sorted(channel_runs(channels), key=lambda run: -np.isin(channels, run).sum())
+        named = [megahertz(comparison.freqs[run]) for run in sorted(runs[:MOST_LINES], key=min)]
+        rest = f" and {len(runs) - MOST_LINES} other places" if runs[MOST_LINES:] else ""
+        total = len(comparison.times) * len(comparison.freqs)
+        said.append(f"in {pol} {len(channels)} of {total}, at {', '.join(named)} MHz{rest}")
+    opening = "Snapshots set aside for both methods, as interference or a failure that both share"
+    return f"{opening}: {'; '.join(said)}." if said else ""
+
+
+def channel_runs(channels: IntArray) -> list[IntArray]:
+    """The distinct `channels`, in runs of neighbours."""
+    channels = np.unique(channels)
+    return np.split(channels, np.flatnonzero(np.diff(channels) > 1) + 1)
+
+
+def megahertz(freqs: FloatArray) -> str:
+    """One frequency, or the range of several."""
+    return " to ".join(dict.fromkeys(f"{freq / 1e6:.2f}" for freq in freqs[[0, -1]]))
 
 
 def _held_out_verdict(comparison: Comparison) -> str:
@@ -111,17 +157,20 @@ def leakage_rows(comparison: Comparison) -> list[list[str]]:
     """The rows under `LEAKAGE_COLUMNS`."""
     rows = []
     for pol, part in comparison.pols.items():
-        score = part.leakage.score
-        pair = figure(score.redcal), figure(score.gencal)
-        rows.append([pol, *pair, _ratio(score), leakage_outcome(part.leakage)])
+        ranges = part.leakage.ranges if len(part.leakage.ranges) > 1 else ()
+        scores = {"all": part.leakage.score} | {_delays(each): each.score for each in ranges}
+        for name, score in scores.items():
+            pair = figure(score.redcal), figure(score.gencal)
+            rows.append([pol, name, *pair, _ratio(score), leakage_outcome(score)])
     return rows
 
 
 def text_table(comparison: Comparison) -> str:
     """The short comparison that the command prints."""
     rows = [band_cells(pol, band) for pol, part in comparison.pols.items() for band in part.bands]
-    lines = [*_aligned([list(BAND_COLUMNS), *rows]), "", f"{LEAKAGE_TITLE}:"]
-    lines += _aligned([list(LEAKAGE_COLUMNS), *leakage_rows(comparison)])
+    lines = [*aligned([list(BAND_COLUMNS), *rows]), "", f"{LEAKAGE_TITLE}:"]
+    lines += aligned([list(LEAKAGE_COLUMNS), *leakage_rows(comparison)])
+    lines += ["", aside] if (aside := set_aside(comparison)) else []
     times = [f"{seconds:8.1f} s  {STAGES[stage]}" for stage, seconds in comparison.seconds.items()]
     title = "Chi-squared per sample on held-out baselines (noise alone gives a little over 1):"
     return "\n".join([title, *lines, "", *times, "", verdict(comparison)])
@@ -147,9 +196,14 @@ def with_error(value: float, error: float) -> str:
     return f"{value:+.{digits}f} ± {error:.{digits}f}"
 
 
-def _aligned(rows: list[list[str]]) -> list[str]:
+def aligned(rows: list[list[str]]) -> list[str]:
+    """The lines of a table in plain text."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+
+
+def _delays(part: DelayRange) -> str:
+    return f"{part.low * 1e9:.0f} to {part.high * 1e9:.0f}"
 
 
 def _ratio(score: Score) -> str:
