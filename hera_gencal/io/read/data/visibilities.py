@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from hera_gencal.arrays import FloatArray, IntArray, Snapshots
+from hera_gencal.arrays import BoolArray, FloatArray, IntArray, Snapshots
 from hera_gencal.errors import GencalError
 from hera_gencal.geometry.layout import Layout
 from hera_gencal.io import feeds
@@ -120,6 +120,12 @@ class Observation:
             powers = self._noise.at(int(time)).values[self._pol_index(pol)][:, channel_index]
             np.divide(1, powers, out=inverse[:, k], where=powers > 0)
         return inverse
+
+    def has_autos(self, pol: str, times: Selection, channels: Selection) -> BoolArray:
+        """Where `inverse_powers` is of an antenna's own autocorrelation, and no estimate."""
+        time_index, channel_index = self.indices(times, channels)
+        spectra = (self._noise.at(int(time)).measured[self._pol_index(pol)] for time in time_index)
+        return np.stack([spectrum[:, channel_index] for spectrum in spectra], axis=1)
 
     def read_autos(
         self, layout: Layout, pol: str, times: Selection = ALL, channels: Selection = ALL
