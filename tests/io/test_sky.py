@@ -1,10 +1,12 @@
 import shutil
+import tracemalloc
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 from astropy import units
-from astropy.coordinates import Galactic, SkyCoord
+from astropy.coordinates import FK5, Galactic, SkyCoord
 from astropy.io import votable
 from astropy_healpix import HEALPix
 from numpy.testing import assert_allclose
@@ -13,6 +15,7 @@ from pyradiosky.data import DATA_PATH
 
 from hera_gencal.errors import GencalError
 from hera_gencal.io.guard import offline
+from hera_gencal.io.read.skies import spectra
 from hera_gencal.io.read.sky import MAX_SOURCES, default_sky, read_sky
 
 DATA = Path(DATA_PATH)
@@ -118,6 +121,25 @@ def test_gleam_under_any_name_is_as_pyradiosky_reads_it(tmp_path, form):
     assert np.median(sky.flux_at(170e6) / measured) == pytest.approx(1, abs=0.03)
 
 
+def test_gleam_below_its_band_follows_its_spectra_and_not_their_noise():
+    at_60, at_76, at_150 = (
+        read_sky([DATA / "gleam_50srcs.vot"], np.array([freq])).flux_at(freq)
+        for freq in (60e6, 76e6, 150e6)
+    )
+    assert at_60.sum() / at_150.sum() == pytest.approx((60 / 150) ** -0.8, rel=0.25)
+    assert at_60.sum() / at_76.sum() == pytest.approx((60 / 76) ** -0.8, rel=0.25)
+
+
+def test_noisy_spectra_are_extrapolated_near_the_truth_and_clean_ones_exactly():
+    freqs, rng = np.arange(76.0, 230, 8), np.random.default_rng(0)
+    index = rng.normal(-0.8, 0.25, 500)
+    clean, truth = (freqs[:, None] / 76) ** index, (60 / 76) ** index
+    band, noise = np.array([60e6]), rng.normal(0, 0.25, clean.shape)
+    assert_allclose(read_sky([catalogue(clean, freqs)], band).flux_at(60e6), truth, rtol=1e-5)
+    ratio = read_sky([catalogue(clean * (1 + noise), freqs)], band).flux_at(60e6) / truth
+    assert abs(ratio.mean() - 1) < 0.03 and ratio.std() < 0.2
+
+
 def test_a_votable_with_one_flux_is_flat_and_says_so(caplog):
     sky = read_sky([DATA / "simple_test.vot"], BAND)
     assert_allclose([*sky.flux, *sky.index], [1, 0], atol=1e-9)
@@ -169,6 +191,59 @@ def test_maps_of_any_resolution_and_frame_add_with_their_flux():
     assert_allclose(np.delete(sky.brightness, peak), 1e-3, rtol=0.01)
 
 
+@pytest.mark.parametrize(
+    "given",
+    [
+        {"freqs": [100, 200], "hpx_order": "nested", "frame": Galactic(), "unit": "K"},
+        {"frame": FK5(equinox="J1900"), "unit": "mJy/sr"},
+        {
+            "spectral_type": "spectral_index",
+            "spectral_index": np.linspace(-1, 0, 192),
+            "reference_frequency": np.linspace(100, 200, 192) * units.MHz,
+        },
+    ],
+)
+def test_a_map_read_in_batches_is_the_one_that_pyradiosky_reads(tmp_path, monkeypatch, given):
+    rng = np.random.default_rng(0)
+    values = rng.uniform(1, 2, (len(given.get("freqs", [0])), 192))
+    with offline():
+        healpix(values, 4, hpx_inds=rng.permutation(192), **given).write_skyh5(f"{tmp_path}/a")
+        expected = read_sky([SkyModel.from_skyh5(f"{tmp_path}/a")], BAND)
+    monkeypatch.setattr(spectra, "BATCH", 350)
+    assert_allclose(map_at(read_sky([tmp_path / "a"], BAND), 1.7e8), map_at(expected, 1.7e8))
+
+
+def declared(path, small, count):
+    """The skyh5 file of `small`, with `count` components of 1 that take no room on disk."""
+    with offline():
+        small.write_skyh5(str(path))
+    with h5py.File(path, "r+") as file:
+        del file["Data/stokes"]
+        stokes = file.create_dataset("Data/stokes", (4, 1, count), float, chunks=True, fillvalue=1)
+        stokes.attrs["unit"] = str(small.stokes.unit)
+    return path
+
+
+def test_a_fine_map_takes_little_memory(tmp_path):
+    path = declared(tmp_path / "a", healpix([1.0], 512, hpx_order="nested"), 12 * 512**2)
+    with h5py.File(path, "r+") as file:
+        del file["Header/hpx_inds"]
+        file["Header/hpx_inds"] = np.arange(12 * 512**2, dtype=np.int32)
+    tracemalloc.start()
+    sky = read_sky([path], BAND)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert_allclose(sky.brightness, np.ones(12 * 64**2))
+    assert peak < 40e6  # its Stokes parameters alone are 100 MB
+
+
+def test_too_large_a_model_is_refused_from_its_declared_shape(tmp_path):
+    with pytest.raises(GencalError, match="201,326,592 pixels; the limit is 50,331,648"):
+        read_sky([declared(tmp_path / "a", healpix([1.0], 4096), 12 * 4096**2)], BAND)
+    with pytest.raises(GencalError, match=r"needs 9\.60 GB .* --max_memory leaves 1\.00"):
+        read_sky([declared(tmp_path / "b", catalogue([1.0]), 10**8)], BAND, 1e9)
+
+
 def test_a_galactic_map_is_turned():
     grid = HEALPix(16, frame=Galactic())
     towards_centre = grid.healpix_to_skycoord(np.arange(grid.npix)).cartesian.x.value
@@ -189,10 +264,17 @@ def test_a_galactic_map_is_turned():
         (HEADER + "a 1 95 3 1e8 0", "not a position"),
         (HEADER + "a 1 2 3 150 -1", "must be in Hz"),
         (HEADER + "a 1 2 0 1e8 0\nb 1 2 -1 1e8 0", "no flux in the band of 160 to 180 MHz"),
-        (HEADER.replace("flux", "flux [mJy]") + "a 1 2 3 1e8 0", "must be in Jy"),
-        (HEADER.replace("flux", "flux_mJy") + "a 1 2 3 1e8 0", "must be in Jy"),
-        (HEADER.replace("ra_icrs", "ra_icrs [h]") + "a 1 2 3 1e8 0", "must be in deg"),
-        ("source_id dec_icrs ra_icrs flux\na 1 2 3", "in that order"),
+        (HEADER.replace("flux", "flux [Jy/beam]") + "a 1 2 3 1e8 0", "must be in Jy"),
+        (HEADER.replace("flux", "flux_K") + "a 1 2 3 1e8 0", "must be in Jy"),
+        (HEADER.replace("flux", "flux_mJy [Jy]") + "a 1 2 3 1e8 0", "states two units"),
+        (HEADER.replace("ra_icrs", "ra_icrs [pix]") + "a 1 2 3 1e8 0", "must be in deg"),
+        ("ra_j2000 dec_b1950 flux\n1 2 3", "not a sky model"),
+        ("ra dec size\n1 2 3", "no column of flux"),
+        ("ra dec flux flux\n1 2 3 4", "more than one column of flux"),
+        ("ra dec S1.4\n1 2 3", "S1.4 with a unit"),
+        ("ra dec flux alpha\n1 2 3 -1", "no frequency for its flux"),
+        ("ra;dec;flux\n1;2;1,234", "line 2: flux is '1,234'"),
+        ("name ra dec flux\n3C 273 1 2 3", "line 2, has 5 values for 4"),
         ("source_id ra_icrs dec_icrs flux_1GHz flux_2GHz\na 1 2 3 4", "covers 1000 to 2000 MHz"),
         ("SIMPLE  = T", "FITS"),
         ("<?xml version='1.0'?><a/>", "not a VOTable"),

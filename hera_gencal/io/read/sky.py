@@ -13,8 +13,9 @@ from hera_gencal.arrays import FloatArray
 from hera_gencal.errors import GencalError
 from hera_gencal.io.guard import offline, reading
 from hera_gencal.io.read.skies import spectra
-from hera_gencal.io.read.skies.files import read_model
-from hera_gencal.io.read.skies.maps import Map, add_maps, coarse_map
+from hera_gencal.io.read.skies.files import open_model
+from hera_gencal.io.read.skies.maps import Pixels, add_maps, coarse_map
+from hera_gencal.io.read.skies.table import Catalogue
 from hera_gencal.sky.bright_sources import BRIGHT_SOURCES
 from hera_gencal.sky.known import KnownSky
 
@@ -45,8 +46,13 @@ def default_sky() -> KnownSky:
     return KnownSky(places, flux, index, *diffuse, "default", given=False)
 
 
-def read_sky(sources: "Sequence[Path | SkyModel]", freqs: FloatArray) -> KnownSky:
-    """The sum of the Stokes I of `sources`, as power laws that hold across `freqs` (Hz)."""
+def read_sky(
+    sources: "Sequence[Path | SkyModel]", freqs: FloatArray, memory: float = np.inf
+) -> KnownSky:
+    """The sum of the Stokes I of `sources`, as power laws that hold across `freqs` (Hz).
+
+    A file that must be read whole is refused if that would take over `memory` bytes.
+    """
     if not len(sources):
         raise GencalError("No sky model was given.")
     nodes = spectra.band_nodes(np.asarray(freqs, float))
@@ -56,13 +62,13 @@ def read_sky(sources: "Sequence[Path | SkyModel]", freqs: FloatArray) -> KnownSk
         is_file = isinstance(source, str | PathLike)
         name = str(source) if is_file else "The SkyModel object"
         names.append(Path(source).name if is_file else "SkyModel object")
-        with reading(name, "a sky model"), offline():
-            model = read_model(source)
-            values = spectra.stokes_i(name, model, nodes)
-            if model.component_type == "healpix":
-                maps.append(_map(name, model, values, nodes))
+        with reading(name, "a sky model"), offline(), open_model(source, memory) as model:
+            if isinstance(model, Pixels):
+                maps.append(coarse_map(name, model, nodes))
+                if not maps[-1].values.any():
+                    raise _no_flux(name, nodes)
             else:
-                more_places, more_fluxes = _catalogue(name, model, values, nodes)
+                more_places, more_fluxes = _catalogue(name, model, nodes)
                 places, fluxes = np.vstack([places, more_places]), np.hstack([fluxes, more_fluxes])
     kept = np.sort(np.argsort(-fluxes.mean(axis=0), kind="stable")[:MAX_SOURCES])
     points = spectra.power_law(nodes, fluxes[:, kept], spectra.SOURCE_INDEX)
@@ -72,11 +78,11 @@ def read_sky(sources: "Sequence[Path | SkyModel]", freqs: FloatArray) -> KnownSk
     return KnownSky(places[kept], *points, *diffuse, " + ".join(names))
 
 
-def _catalogue(
-    name: str, model: "SkyModel", fluxes: FloatArray, nodes: FloatArray
-) -> tuple[FloatArray, FloatArray]:
-    """The places and `fluxes` of the sources that have both."""
-    icrs = model.skycoord.icrs.spherical
+def _catalogue(name: str, model: Catalogue, nodes: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """The places and the fluxes at `nodes` of the sources that have both."""
+    parts = model.spectra.batches()
+    fluxes = np.hstack([spectra.stokes_i(name, model.spectra, nodes, part) for part in parts])
+    icrs = model.places.icrs.spherical
     places = _unit_vectors(icrs.lon.rad, icrs.lat.rad)
     usable = np.isfinite(places).all(axis=1) & (fluxes.mean(axis=0) > 0)
     if not usable.any():
@@ -85,12 +91,6 @@ def _catalogue(
         message = "%s: left out %d of %d sources, which have no position or no flux in the band."
         logger.info(message, name, (~usable).sum(), len(usable))
     return places[usable], fluxes[:, usable]
-
-
-def _map(name: str, model: "SkyModel", brightness: FloatArray, nodes: FloatArray) -> Map:
-    if not brightness.any():
-        raise _no_flux(name, nodes)
-    return coarse_map(model, brightness)
 
 
 def _no_flux(name: str, nodes: FloatArray) -> GencalError:

@@ -24,8 +24,11 @@ _INVISIBLE = re.compile("[\ufeff\u200b\x1a]")
 _ODD_SPACE = re.compile("[\u00a0\u2007\u2009\u202f\u3000]")
 
 
-def read_text(path: AnyPath) -> str:
-    """A file's text with plain spaces and line ends, from UTF-8, UTF-16 or UTF-32."""
+def read_text(path: AnyPath, *, any_code_page: bool = False) -> str:
+    """A file's text with plain spaces and line ends, from UTF-8, UTF-16 or UTF-32.
+
+    `any_code_page` is for files whose letters beyond ASCII are only in names that are not used.
+    """
     with reading(path, "text"):
         file = existing(path, empty_ok=True)
         check_size(file, "bytes of text", file.stat().st_size)
@@ -34,7 +37,10 @@ def read_text(path: AnyPath) -> str:
     try:
         text = raw.decode(encoding)
     except UnicodeDecodeError as error:
-        text = _decode_around_comments(path, raw, encoding, error)
+        if any_code_page and encoding == "utf-8":
+            text = raw.decode("latin-1")
+        else:
+            text = _decode_around_comments(path, raw, encoding, error)
     if "\0" in text:
         raise GencalError(f"{path} is not a text file.")
     text = re.sub("\r\n?", "\n", _ODD_SPACE.sub(" ", _INVISIBLE.sub("", text)))

@@ -1,1 +1,1 @@
-"""The steps of `read.sky`: `files` (with `text` and `votable`), then `spectra`, then `maps`."""
+"""The steps of `read.sky`: `files` (tables through `columns`), then `spectra`, then `maps`."""

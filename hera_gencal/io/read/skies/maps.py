@@ -7,6 +7,7 @@ import numpy as np
 from astropy_healpix import HEALPix
 
 from hera_gencal.arrays import FloatArray
+from hera_gencal.io.read.skies.spectra import Spectra, stokes_i
 
 MAX_NSIDE = 64  # pixels of 0.9 degrees, a tenth of the width of HERA's beam
 OVERSAMPLING = 2  # points along a new pixel's side, so that no old pixel falls between them
@@ -21,17 +22,30 @@ class Map(NamedTuple):
     frame: Any
 
 
-def coarse_map(model: Any, values: FloatArray) -> Map:
-    """`values` at the pixels of `model`, averaged down to `MAX_NSIDE`; zero where it has none."""
-    grid, pixels = HEALPix(int(model.nside)), np.asarray(model.hpx_inds, np.int64)
-    if pixels.min() < 0 or pixels.max() >= grid.npix:
-        raise ValueError(f"its pixel numbers do not fit nside {grid.nside}")
-    if (model.hpx_order or "ring").lower() == "ring":
-        pixels = grid.ring_to_nested(pixels)
-    nside = min(grid.nside, MAX_NSIDE)
+class Pixels(NamedTuple):
+    """A map as its source has it: `spectra` at the pixel `numbers`, which may still be on disk."""
+
+    spectra: Spectra
+    numbers: Any
+    nside: int
+    order: str
+    frame: Any
+
+
+def coarse_map(name: str, given: Pixels, nodes: FloatArray) -> Map:
+    """The brightness at `nodes`, averaged down to `MAX_NSIDE`; zero where `given` has no pixel."""
+    grid, nside = HEALPix(given.nside), min(given.nside, MAX_NSIDE)
     merged = (grid.nside // nside) ** 2
-    sums = [np.bincount(pixels // merged, row, 12 * nside**2) for row in values]
-    return Map(np.array(sums) / merged, nside, model.hpx_frame)
+    sums = np.zeros((len(nodes), 12 * nside**2))
+    for part in given.spectra.batches():
+        pixels = np.asarray(given.numbers[part], np.int64)
+        if pixels.min() < 0 or pixels.max() >= grid.npix:
+            raise ValueError(f"its pixel numbers do not fit nside {grid.nside}")
+        if given.order.lower() == "ring":
+            pixels = grid.ring_to_nested(pixels)
+        values = stokes_i(name, given.spectra, nodes, part)
+        sums += [np.bincount(pixels // merged, row, 12 * nside**2) for row in values]
+    return Map(sums / merged, nside, given.frame)
 
 
 def add_maps(maps: Sequence[Map]) -> FloatArray:
