@@ -12,6 +12,7 @@ from hera_gencal.instrument.learning import Priors
 from hera_gencal.io.read.fiducial import read_fiducial
 from hera_gencal.io.read.sky import default_sky, read_sky
 from hera_gencal.pipeline.job import Job
+from hera_gencal.pipeline.resources.footprint import LIBRARY_BYTES
 from hera_gencal.sky.known import KnownSky
 from hera_gencal.terms.beams.models.fiducial import Fiducial, tapered_disc
 
@@ -28,7 +29,7 @@ def sky_loader(job: Job) -> Callable[[], KnownSky] | None:
         return None
     if not given:
         return cache(default_sky)
-    sky = read_sky(given, job.freqs)
+    sky = read_sky(given, job.freqs, job.settings.memory_bytes - LIBRARY_BYTES)
     return lambda: sky
 
 
