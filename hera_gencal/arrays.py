@@ -39,3 +39,9 @@ class Snapshots:
         vis, weights = self.vis.take(which, 2), self.weights.take(which, 2)
         autos = None if self.autos is None else self.autos.take(which, 2)
         return Snapshots(vis, weights, self.freqs[which], self.clock, autos)
+
+    def at_times(self, which: slice) -> "Snapshots":
+        """A view of some times."""
+        autos = None if self.autos is None else self.autos[:, which]
+        clock = self.clock and self.clock[which]
+        return Snapshots(self.vis[:, which], self.weights[:, which], self.freqs, clock, autos)

@@ -6,10 +6,23 @@ gains change little in a night, so these curves carry it to every file, whatever
 
 from dataclasses import dataclass, field, replace
 
+import h5py
 import numpy as np
 
 from hera_gencal.arrays import ComplexArray, FloatArray, IntArray
+from hera_gencal.io.solution.schema import Dataset, Schema, Sizes, get, put
 from hera_gencal.numerics.legendre import legendre_basis
+
+STORED: Schema = {
+    "span": Dataset("span", float, "2"),
+    "delays": Dataset("delays", float, "antenna"),
+    "terms": Dataset("terms", complex, "antenna term"),
+    "night": Dataset("night", float, "2"),
+    "drift": Dataset("drift", complex, "antenna drift"),
+    "known": Dataset("known", int, "antenna"),
+    "echoes": Dataset("echoes", complex, "antenna echo", optional=True),
+    "echo_delays": Dataset("echo_delays", float, "antenna echo", optional=True),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +71,15 @@ class ReferenceGains:
         return ReferenceGains(
             self.span, self.delays[rows], terms, self.night, drift, known, *cables
         )
+
+    def write(self, group: h5py.Group) -> None:
+        """Store the curves in `group`."""
+        put(group, self, STORED)
+
+    @staticmethod
+    def read(group: h5py.Group, sizes: Sizes) -> "ReferenceGains":
+        """What `write` stored."""
+        return ReferenceGains(**get(group, STORED, dict(sizes)))
 
 
 def echo_logs(echoes: ComplexArray, delays: FloatArray, freqs: FloatArray) -> ComplexArray | float:

@@ -1,110 +1,171 @@
-"""The beam solution: what was fitted, which model serves in which band, and the beams' shapes."""
+"""The instrument: a list of terms that last a season, and the nights on which they act."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hera_gencal.arrays import SPEED_OF_LIGHT, ComplexArray, FloatArray, IntArray
+from hera_gencal.arrays import SPEED_OF_LIGHT, BoolArray, ComplexArray, FloatArray, IntArray
 from hera_gencal.errors import GencalError
-from hera_gencal.gains.reference import ReferenceGains
 from hera_gencal.geometry.layout import Layout
-from hera_gencal.terms.beams.models.catalogue import MODELS
+from hera_gencal.instrument.night import Night
 from hera_gencal.terms.beams.models.fiducial import Fiducial, fourier
 from hera_gencal.terms.beams.models.fit import BeamFit
 from hera_gencal.terms.beams.models.taylor import TaylorModel
+from hera_gencal.terms.beams.term import REDCAL as REDCAL
+from hera_gencal.terms.beams.term import Band, Beams
+from hera_gencal.terms.catalogue import OF_THE_INSTRUMENT
 from hera_gencal.terms.coupling.model import Coupling
+from hera_gencal.terms.term import Term
 
-REDCAL = "redcal"
 SAME_PLACE = 1.0  # metres
 
-
-@dataclass(frozen=True)
-class Trial:
-    """A candidate's chi-squared per sample on the validation baselines, and its log evidence."""
-
-    label: str
-    held_out: float
-    evidence: float
+AnyTerm = TypeVar("AnyTerm", bound=Term)
 
 
-@dataclass(frozen=True)
-class Band:
-    """The model used from `low` to `high` Hz, how its fit ended, and the candidates tried.
+class Learned(NamedTuple):
+    """What an instrument was learned from: the `span` of dates (JD), and its `live` antennas.
 
-    A run gives one band. Only a stored solution of format 1 can have several.
+    `held_out` is the held-out misfit there with all the terms, over redcal's; None if untested.
     """
 
-    low: float
-    high: float
-    model: str = REDCAL
-    order: int = 0
-    converged: bool = True
-    iterations: int = 0
-    trials: tuple[Trial, ...] = ()
-
-    @property
-    def label(self) -> str:
-        """The model and its order."""
-        return REDCAL if self.model == REDCAL else MODELS[self.model].label_of(self.order)
+    span: FloatArray
+    live: BoolArray
+    held_out: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Instrument:
-    """One polarization's beams, for the antenna numbers `antennas` at `positions` (metres).
+    """One polarization's `terms`, for the antenna numbers `antennas` at `positions` (metres).
 
-    `fits` holds the fitted models by label. `readout` and `readout_errors` are (n_antennas, 5):
-    pointing east and north in degrees, offset east and north in metres, and fractional width, all
-    about the array's mean. `coupling` is undone before the gains are solved, and `decisions` says
-    in words what was used, and why.
+    The terms hold no gain, flux scale or phase slope. Those are in `nights`, in order of time.
+    `decisions` says in words what was used, and why.
     """
 
     antennas: IntArray
     positions: FloatArray
-    fiducial: Fiducial
-    bands: tuple[Band, ...]
-    readout: FloatArray
-    readout_errors: FloatArray
-    fits: dict[str, BeamFit] = field(default_factory=dict)
-    coupling: Coupling | None = None
+    terms: tuple[Term, ...]
+    nights: tuple[Night, ...] = ()
     decisions: tuple[str, ...] = ()
+    learned: Learned | None = None
+
+    @staticmethod
+    def plain(layout: Layout, fiducial: Fiducial, freqs: FloatArray) -> "Instrument":
+        """Redcal's: identical beams, and nothing else."""
+        beams = Beams.identical(layout.n_antennas, fiducial, freqs)
+        return Instrument(layout.antennas, layout.positions, (beams,))
+
+    def term(self, kind: type[AnyTerm]) -> AnyTerm | None:
+        """Its term of that `kind`, if it has one."""
+        return next((term for term in self.terms if isinstance(term, kind)), None)
+
+    def with_term(self, term: Term) -> "Instrument":
+        """The instrument with `term`, in place of any of its kind."""
+        terms = {type(each): each for each in (*self.terms, term)}
+        return replace(
+            self, terms=tuple(terms[kind] for kind in OF_THE_INSTRUMENT if kind in terms)
+        )
+
+    def without(self, name: str) -> "Instrument":
+        """The instrument, and its nights, without the term of that `name`."""
+
+        def others(terms: tuple[Term, ...]) -> tuple[Term, ...]:
+            return tuple(term for term in terms if term.name != name)
+
+        nights = tuple(replace(night, terms=others(night.terms)) for night in self.nights)
+        return replace(self, terms=others(self.terms), nights=nights)
+
+    def on_another_night(self, nights: tuple[Night, ...] = ()) -> "Instrument":
+        """As much as holds under other gains, with their `nights`."""
+        terms = tuple(term.on_another_night() for term in self.terms)
+        return replace(self, terms=terms, nights=nights)
+
+    def for_layout(self, layout: Layout) -> "Instrument":
+        """The instrument on the antennas of `layout`. Those that it lacks are typical ones."""
+        if np.array_equal(self.antennas, layout.antennas):
+            return self
+        rows, learned = self.rows(layout.antennas), self.learned
+        return Instrument(
+            layout.antennas,
+            layout.positions,
+            tuple(term.for_antennas(rows) for term in self.terms),
+            tuple(night.for_antennas(rows) for night in self.nights),
+            self.decisions,
+            learned and learned._replace(live=learned.live[rows] & (rows >= 0)),
+        )
+
+    @property
+    def all_terms(self) -> tuple[Term, ...]:
+        """Its own terms, and those of its nights."""
+        return (*self.terms, *(term for night in self.nights for term in night.terms))
+
+    @property
+    def needs_night(self) -> bool:
+        """Whether any term is taken out of the raw data, for which it needs their night."""
+        return any(term.needs_night for term in self.all_terms)
+
+    def describe(self) -> list[str]:
+        """Its terms in words."""
+        return [line for term in self.all_terms for line in term.describe()]
+
+    @property
+    def coupling(self) -> Coupling | None:
+        """Its coupling, for those who show or export it."""
+        return self.term(Coupling)
+
+    @property
+    def beams(self) -> Beams:
+        """Its beams. The properties below are theirs, and are part of the public interface."""
+        beams = self.term(Beams)
+        assert beams is not None
+        return beams
+
+    def with_beams(self, **changes: Any) -> "Instrument":
+        """The instrument with some fields of its beams replaced."""
+        return self.with_term(replace(self.beams, **changes))
+
+    @property
+    def fiducial(self) -> Fiducial:
+        """The beam of an ideal dish."""
+        return self.beams.fiducial
+
+    @property
+    def bands(self) -> tuple[Band, ...]:
+        """Which model serves where."""
+        return self.beams.bands
+
+    @property
+    def readout(self) -> FloatArray:
+        """Each antenna's pointing, offset and width."""
+        return self.beams.readout
+
+    @property
+    def readout_errors(self) -> FloatArray:
+        """Their error bars."""
+        return self.beams.readout_errors
+
+    @property
+    def fits(self) -> dict[str, BeamFit]:
+        """The fitted beam models, by label."""
+        return self.beams.fits
 
     @property
     def has_model(self) -> bool:
         """Whether the beams are more than redcal's."""
-        return any(band.label != REDCAL for band in self.bands)
-
-    @property
-    def frame(self) -> ReferenceGains | None:
-        """The gains under which the coupling or the sky model was learned, if there is either."""
-        holders = [self.coupling, *(fit.sky for fit in self.fits.values())]
-        return next((holder.frame for holder in holders if holder is not None), None)
+        return self.beams.has_model
 
     def at_depth(self, factor: float) -> "Instrument":
-        """These beams for means of `factor` times as many samples."""
-        return replace(self, fits={label: fit.at_depth(factor) for label, fit in self.fits.items()})
-
-    def without_frame(self) -> "Instrument":
-        """The beams alone, which hold under any gains."""
-        fits = {label: replace(fit, sky=None) for label, fit in self.fits.items()}
-        return replace(self, fits=fits, coupling=None)
-
-    @staticmethod
-    def plain(layout: Layout, fiducial: Fiducial, freqs: FloatArray) -> "Instrument":
-        """Identical beams, and a read-out that says nothing."""
-        errors = np.tile(unconstrained_errors(fiducial), (layout.n_antennas, 1))
-        bands = (Band(float(np.min(freqs)), float(np.max(freqs))),)
-        zeros = np.zeros_like(errors)
-        return Instrument(layout.antennas, layout.positions, fiducial, bands, zeros, errors)
+        """The instrument for means of `factor` times as many samples."""
+        return self.with_term(self.beams.at_depth(factor))
 
     def band_index(self, freqs: ArrayLike) -> IntArray:
-        """The band of each frequency; the outer bands extend without limit."""
-        return np.searchsorted([band.low for band in self.bands[1:]], freqs, side="right")
+        """The band of each frequency."""
+        return self.beams.band_index(freqs)
 
     def fit_at(self, freq: float) -> BeamFit | None:
-        """The model in use at `freq`, or None for redcal."""
-        return self.fits.get(self.bands[int(self.band_index(freq))].label)
+        """The beam model in use at `freq`, or None for redcal."""
+        return self.beams.fit_at(freq)
 
     def rows(self, antennas: IntArray) -> IntArray:
         """The place of each antenna number among ours, or -1."""
@@ -129,12 +190,6 @@ class Instrument:
                 f"the beams are another array's: antenna {worst} "
                 f"stands {distances.max():.1f} m from its place in the data"
             )
-
-
-def unconstrained_errors(fiducial: Fiducial) -> FloatArray:
-    """The error bars of an antenna of which nothing is known: far beyond any working dish."""
-    pointing, offset = 70 / fiducial.diameter, fiducial.diameter / 14
-    return np.array([pointing, pointing, offset, offset, 0.25])
 
 
 @dataclass(frozen=True, eq=False)

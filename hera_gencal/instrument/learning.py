@@ -11,7 +11,8 @@ import numpy as np
 from hera_gencal.errors import GencalError
 from hera_gencal.gains.reference import ReferenceGains
 from hera_gencal.geometry.core import core_of
-from hera_gencal.instrument.instrument import Instrument
+from hera_gencal.instrument.instrument import Instrument, Learned
+from hera_gencal.instrument.removal import without_terms
 from hera_gencal.instrument.sampler import Sampler
 from hera_gencal.instrument.sampling import plan_samples, plan_spectra
 from hera_gencal.instrument.scoring import Score
@@ -20,9 +21,7 @@ from hera_gencal.sky.known import KnownSky
 from hera_gencal.terms.beams.cost import INTERPRETER, FitOptions
 from hera_gencal.terms.beams.models.fiducial import Fiducial
 from hera_gencal.terms.beams.selection import SkyHints, fit_beams
-from hera_gencal.terms.coupling.decoupling import decouple
 from hera_gencal.terms.coupling.fit.fit import CouplingFit
-from hera_gencal.terms.coupling.model import Coupling
 
 COUPLING_SAMPLES = 1_500_000  # visibilities at an effort of 1
 # A large array gets more: this share of the run's snapshots, within these bounds. Each costs the
@@ -55,14 +54,25 @@ def learn_instrument(
     supply: Sampler, known: Priors, options: FitOptions, progress: Callable[[str], None]
 ) -> Instrument:
     """The coupling first, since it is told from unlike beams by its delays; then the beams."""
-    coupling, note = _learn_coupling(supply, options, progress)
-    beams = _learn_beams(supply, coupling, known, options, progress)
-    return replace(beams, coupling=coupling, decisions=(*beams.decisions, f"coupling: {note}"))
+    fit, note = _learn_coupling(supply, options, progress)
+    found = Instrument.plain(supply.layout, known.fiducial, supply.freqs)
+    if fit is not None:
+        night = replace(fit.night, span=supply.dates[[0, -1]])
+        found = replace(found.with_term(fit.coupling), nights=(night,))
+    del fit
+    beams = _learn_beams(supply, found, known, options, progress)
+    live = np.asarray((beams.readout_errors < found.readout_errors).any(axis=1))
+    live |= found.nights[0].gains.known > 0 if found.nights else False
+    return replace(
+        found.with_term(beams.beams),
+        decisions=(*beams.decisions, f"coupling: {note}"),
+        learned=Learned(supply.dates[[0, -1]], live),
+    )
 
 
 def _learn_beams(
     supply: Sampler,
-    coupling: Coupling | None,
+    found: Instrument,
     known: Priors,
     options: FitOptions,
     progress: Callable[[str], None],
@@ -73,12 +83,11 @@ def _learn_beams(
     progress("sampling for the beams")
     plan = plan_samples(layout, len(supply.dates), supply.usable, freqs, options.effort)
     drawn = supply.draw(plan)
-    if coupling is not None:
-        decouple(drawn.data, layout, coupling)
+    without_terms(drawn.data, layout, found, overwrite=True)
 
     def frames() -> list[ReferenceGains]:
         seeds = drawn.with_seeds_slope(drawn.curves(layout, freqs, options.threads), layout)
-        return [seeds] if coupling is None else [seeds, coupling.frame]
+        return [seeds, *(night.gains for night in found.nights)]
 
     hints = known.sky and SkyHints(known.sky_is_given, known.sky, known.other_fiducials, frames)
     arguments = layout, known.fiducial, freqs, options, progress, hints
@@ -87,7 +96,7 @@ def _learn_beams(
 
 def _learn_coupling(
     supply: Sampler, options: FitOptions, progress: Callable[[str], None]
-) -> tuple[Coupling | None, str]:
+) -> tuple[CouplingFit | None, str]:
     """The coupling if it is to be used, and the reason in words."""
     fit, forced = _begin_coupling(supply, options, progress), options.coupling == "on"
     if isinstance(fit, str):
@@ -104,7 +113,7 @@ def _learn_coupling(
     coupling = fit.coupling
     found = f"{coupling.strength:.2%} between neighbours removes {gain:.0%} of the held-out misfit"
     if forced or (gain > MIN_GAIN and coupling.strength > MIN_STRENGTH):
-        return coupling, found
+        return fit, found
     return None, f"off, as a fit of {found}, which unlike dishes can do too"
 
 

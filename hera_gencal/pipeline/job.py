@@ -66,7 +66,7 @@ class Job:
     def may_couple(self) -> bool:
         """Whether the instrument has a coupling, or may come to have one."""
         if self.stored is not None:
-            return any(beams.coupling is not None for beams in self.stored.pols.values())
+            return any(beams.needs_night for beams in self.stored.pols.values())
         asked = self.settings.coupling
         return asked == "on" or (asked == "auto" and self.settings.model != "redcal")
 

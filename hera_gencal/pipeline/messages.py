@@ -4,7 +4,6 @@ import json
 import logging
 from collections.abc import Mapping
 from dataclasses import replace
-from itertools import groupby
 
 import numpy as np
 
@@ -123,15 +122,8 @@ def _has_bad_seed(reader: Reader, screen: Screen) -> bool:
 def _describe_beams(job: Job, fit_beams: Beams) -> list[str]:
     lines = []
     for pol, beams in fit_beams.items():
-        if job.stored is None and beams.decisions:
-            lines += [f"{pol} {line}" for line in beams.decisions]
-            continue
-        for label, group in groupby(beams.bands, lambda band: band.label):
-            bands = list(group)
-            span = f"{bands[0].low / 1e6:.1f} to {bands[-1].high / 1e6:.1f} MHz"
-            lines.append(f"{pol}, {span}: {label}")
-        if beams.coupling is not None:
-            lines.append(f"{pol} coupling: {beams.coupling.strength:.2%} between neighbours")
+        own = job.stored is None and beams.decisions
+        lines += [f"{pol} {line}" for line in own or beams.describe()]
     return lines
 
 

@@ -43,10 +43,9 @@ def stored_beams(
 
 
 def _as_asked(beams: Instrument, settings: Settings) -> Instrument:
-    fits = beams.without_frame().fits if settings.sky_model else beams.fits
-    return replace(
-        beams, fits=fits, coupling=None if settings.coupling == "off" else beams.coupling
-    )
+    if settings.sky_model:
+        beams = beams.with_term(beams.beams.on_another_night())
+    return beams.without("coupling") if settings.coupling == "off" else beams
 
 
 def _check_band(name: str, beams: Instrument, freqs: FloatArray) -> None:
@@ -55,8 +54,9 @@ def _check_band(name: str, beams: Instrument, freqs: FloatArray) -> None:
     theirs, ours = (f"{a / 1e6:.1f} to {b / 1e6:.1f} MHz" for a, b in ((low, high), freqs[[0, -1]]))
     if high < freqs[0] or low > freqs[-1]:
         raise GencalError(f"{name} covers {theirs}, and none of the data's {ours}")
-    if beams.coupling is not None and (low > freqs[0] or high < freqs[-1]):
-        raise GencalError(
-            f"the coupling in {name} is for {theirs}, and the data reach from {ours}; "
-            "learn it again, or give --coupling off"
-        )
+    for term in beams.terms:
+        if not term.covers(freqs):
+            raise GencalError(
+                f"the {term.name} in {name} is for {theirs}, and the data reach from {ours}; "
+                f"learn it again, or give --{term.name} off"
+            )

@@ -69,7 +69,7 @@ def test_rotating_the_array_with_its_beams(rng):
     )
     parameters[..., 0] += model.parameters_of(stored.model.fiducial_pixels(150e6)[None], 150e6)
     fits = {model.label: replace(stored, model=model, parameters=parameters)}
-    turned = replace(beams, positions=beams.positions @ turn, fits=fits)
+    turned = replace(beams, positions=beams.positions @ turn).with_beams(fits=fits)
     assert_same(calibrate(data, cal, beams=BeamSolution({"ee": turned})).cal, expected)
 
 

@@ -59,7 +59,7 @@ def test_cable_echoes_and_crosstalk_do_not_pass_for_coupling(cache, tmp_path, cr
     redcal = contest.write_night(night := simulate_night(options, cache), tmp_path)
     flags = ["--model", "redcal", "--coupling", "on", "--max_rerun", "1"]
     ours = contest.run_ours(night, tmp_path, flags)
-    figures, frame = contest.figures(night, ours, redcal), ours.beams.coupling.frame
+    figures, frame = contest.figures(night, ours, redcal), ours.beams.nights[0].gains
     assert figures["smoothed redcal's leakage / apply's"] > least
     found = echo_logs(frame.echoes, frame.echo_delays, night.freqs)
     assert np.median(np.std(found - np.log(night.feeds["ee"].echoes[:, 0]), axis=1)) < 0.001

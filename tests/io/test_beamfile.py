@@ -9,12 +9,12 @@ import pytest
 from hera_gencal import BeamSolution, GencalError, calibrate, read_beams
 from hera_gencal.calibration.gains import solve_gains
 from hera_gencal.calibration.sky import solve_sky
-from hera_gencal.instrument.instrument import Band, Trial
 from hera_gencal.io.solution.beamfile import write_beams
 from hera_gencal.io.write.simulated import to_uvcal, to_uvdata
 from hera_gencal.simulate.arrays import hexagon
 from hera_gencal.simulate.dishes import simulate_dishes
 from hera_gencal.simulate.observation import channels, night_times
+from hera_gencal.terms.beams.term import Band, Trial
 
 # Written by format version 1 from `observation`. Never write it again: add a file for each version.
 STORED = Path(__file__).with_name("beams_v1.h5")
@@ -44,7 +44,7 @@ def test_version_1_keeps_its_meaning(pol):
 def test_nothing_is_lost_in_a_round_trip(tmp_path):
     stored = read_beams(STORED)
     bands = (Band(1e8, 1.4e8, trials=(Trial("redcal", 2.5, 0.0),)), *stored.pols["ee"].bands)
-    pols = stored.pols | {"ee": replace(stored.pols["ee"], bands=bands)}
+    pols = stored.pols | {"ee": stored.pols["ee"].with_beams(bands=bands)}
     write_beams(tmp_path / "again.h5", BeamSolution(pols, {"ex_ants": [[3, "e"]]}, "é\0"))
     again = read_beams(tmp_path / "again.h5")
     assert (again.settings, again.history) == ({"ex_ants": [[3, "e"]]}, "é\0")
@@ -67,7 +67,7 @@ def test_nothing_is_lost_in_a_round_trip(tmp_path):
 def test_beams_that_are_not_oriented_stay_so(tmp_path):
     beams = read_beams(STORED).pols["ee"]
     fits = {label: replace(fit, oriented=False) for label, fit in beams.fits.items()}
-    write_beams(tmp_path / "beams.h5", BeamSolution({"ee": replace(beams, fits=fits)}))
+    write_beams(tmp_path / "beams.h5", BeamSolution({"ee": beams.with_beams(fits=fits)}))
     assert read_beams(tmp_path / "beams.h5").pols["ee"].fit_at(150e6).oriented is False
 
 

@@ -1,5 +1,4 @@
 import csv
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -101,8 +100,8 @@ def test_the_antenna_table(tmp_path):
     values, layout = np.arange(35.0).reshape(7, 5), hexagon(2)
     plain = Instrument.plain(layout, tapered_disc(14.0), np.array([150e6]))
     pols = {
-        "ee": replace(plain, readout=values, readout_errors=values + 0.5),
-        "=1+1": replace(plain, readout=-values),
+        "ee": plain.with_beams(readout=values, readout_errors=values + 0.5),
+        "=1+1": plain.with_beams(readout=-values),
     }
     write_antenna_table(tmp_path / "x.csv", pols)
     rows = list(csv.DictReader((tmp_path / "x.csv").read_text().splitlines()))

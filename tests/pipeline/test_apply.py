@@ -13,6 +13,7 @@ from hera_gencal import GencalError, apply_calibration, calibrate
 from hera_gencal.arrays import SPEED_OF_LIGHT
 from hera_gencal.cli.main import main
 from hera_gencal.gains.reference import ReferenceGains
+from hera_gencal.instrument.night import Night
 from hera_gencal.io.solution.beamfile import write_beams
 from hera_gencal.io.write.simulated import to_uvcal, to_uvdata
 from hera_gencal.pipeline.apply import excess
@@ -152,27 +153,28 @@ def made_up_coupling(pol):
     )
     amplitudes = 0.03 * rng.normal(size=(len(vectors), 2)).view(complex)
     reflection, receiver = 1 + 0.2 * rng.normal(size=38).view(complex), np.zeros((19, len(freqs)))
-    return Coupling(
-        vectors, np.zeros(1), amplitudes, reflection, np.ones(19), freqs, receiver, frame
-    )
+    coupling = Coupling(vectors, np.zeros(1), amplitudes, reflection, np.ones(19), freqs)
+    return coupling, Night(night, frame, freqs, receiver)
+
+
+def with_coupling(instrument, coupling, night):
+    return replace(instrument.with_term(coupling), nights=(night,))
 
 
 def coupled_beams(pols=("ee", "nn")):
     plain = plain_beams()
-    couplings = {pol: made_up_coupling(HANDS.index(pol)) for pol in pols}
-    return replace(
-        plain, pols={k: replace(v, coupling=couplings.get(k)) for k, v in plain.pols.items()}
-    )
+    coupled = {k: with_coupling(plain.pols[k], *made_up_coupling(HANDS.index(k))) for k in pols}
+    return replace(plain, pols=plain.pols | coupled)
 
 
-def dense_unmixing(coupling, times, freqs):
+def dense_unmixing(instrument, times, freqs):
     """G M G^-1, which acts on raw voltages: (n_times, n_freqs, n, n)."""
-    if coupling is None:
+    if (coupling := instrument.coupling) is None:
         return np.eye(19)
     mixing = np.zeros((len(freqs), 19, 19), complex)
     for (i, j), x in zip(pairs_of(ex.LAYOUT), coupling.at(freqs)[ex.LAYOUT.group], strict=True):
         mixing[:, i, j], mixing[:, j, i] = x * coupling.reflection[j], x * coupling.reflection[i]
-    gains = coupling.frame.grid(times, freqs).transpose(1, 2, 0)
+    gains = instrument.nights[0].gains.grid(times, freqs).transpose(1, 2, 0)
     return gains[..., None] * np.linalg.inv(np.eye(19) + mixing) / gains[..., None, :]
 
 
@@ -186,7 +188,7 @@ def test_cross_hands_are_decoupled_feed_by_feed(pols):
     (data, cal), beams = four_hands(), coupled_beams(pols)
     out = apply_calibration(data, cal, beams, all_baselines=True, coupling="auto")
     axes = np.unique(data.time_array), data.freq_array
-    left, right = (dense_unmixing(beams.pols[pol].coupling, *axes) for pol in ("ee", "nn"))
+    left, right = (dense_unmixing(beams.pols[pol], *axes) for pol in ("ee", "nn"))
     east, north = (ex.gains_of(cal, column).transpose(1, 2, 0) for column in (0, 1))
     raw, response = matrices(data, "en"), east[..., None] * north[..., None, :].conj()
     expected = left @ raw @ right.conj().swapaxes(-1, -2)
@@ -197,7 +199,7 @@ def test_cross_hands_are_decoupled_feed_by_feed(pols):
 
 def test_a_flagged_cross_hand_is_filled_by_its_group():
     (data, cal), beams = four_hands(), coupled_beams()
-    east, north = (beams.pols[pol].coupling.frame.at(data.freq_array) for pol in ("ee", "nn"))
+    east, north = (beams.pols[pol].nights[0].gains.at(data.freq_array) for pol in ("ee", "nn"))
     i, j = data.ant_1_array, data.ant_2_array
     data.data_array[..., 2] = (1 + 2j) * east[i] * north[j].conj()
     data.data_array[..., 3] = (1 - 2j) * north[i] * east[j].conj()
@@ -228,19 +230,19 @@ def test_the_true_coupling_gives_back_the_uncoupled_sky():
     )
     truth = stacked(uvcalibrate(to_uvdata(clean), to_uvcal(clean), inplace=False))
     # The simulator's own X and R, under gains that are exactly the coupling's curves.
-    made_up, starts = made_up_coupling(0), layout.group_start[:-1]
+    (made_up, night), starts = made_up_coupling(0), layout.group_start[:-1]
     law = 0.01 * near_field(layout.positions, freqs, 0)[:, layout.ant1[starts], layout.ant2[starts]]
     law *= np.exp(-2j * np.pi * np.outer(freqs, made_up.lengths) / SPEED_OF_LIGHT)
-    delays, gains = np.linspace(0, 80e-9, 6), made_up.frame.grid(times, freqs)
+    delays, gains = np.linspace(0, 80e-9, 6), night.gains.grid(times, freqs)
     coupling = replace(
         made_up,
         delays=delays,
         amplitudes=np.linalg.lstsq(np.exp(2j * np.pi * np.outer(freqs, delays)), law)[0].T,
         reflection=coupled.truth.reflections,
-        receiver=receiver_power(freqs, 200) * np.abs(gains[:, 0]) ** 2,
     )
+    night = replace(night, receivers=receiver_power(freqs, 200) * np.abs(gains[:, 0]) ** 2)
     beams = replace(
-        plain_beams(), pols={"ee": replace(plain_beams().pols["ee"], coupling=coupling)}
+        plain_beams(), pols={"ee": with_coupling(plain_beams().pols["ee"], coupling, night)}
     )
     cal = to_uvcal(coupled)
     data = uvcalibrate(to_uvdata(coupled), cal, inplace=False)

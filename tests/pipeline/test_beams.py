@@ -148,7 +148,7 @@ def test_stored_beams_with_unlike_bands_leave_no_step():
     stored, freqs = read_beams(STORED_V1), channels(96)
     modelled = stored.pols["ee"].bands[0]
     bands = Band(freqs[0], 150e6), replace(modelled, low=150e6, high=freqs[-1])
-    stored = replace(stored, pols={"ee": replace(stored.pols["ee"], bands=bands)})
+    stored = replace(stored, pols={"ee": stored.pols["ee"].with_beams(bands=bands)})
     sim = dishes.simulate_dishes(ex.LAYOUT, night_times(3), freqs, n_sources=4000, seed=1)
     ours, plain = (
         calibrate(to_uvdata(sim), to_uvcal(sim), max_rerun=1, **kind).cal.gain_array

@@ -95,7 +95,7 @@ def test_a_coupling_of_another_band_or_array_is_refused(learned):
         calibrate(data, beams=learned)
     with pytest.raises(GencalError, match="another array's"):
         calibrate(ex.uvdata(n_pols=1), beams=learned)
-    none = replace(learned, pols={"ee": replace(learned.pols["ee"], coupling=None)})
+    none = replace(learned, pols={"ee": learned.pols["ee"].without("coupling")})
     with pytest.raises(GencalError, match="holds none for ee"):
         calibrate(to_uvdata(night()), beams=none, coupling="on")
 

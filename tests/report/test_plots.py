@@ -56,7 +56,7 @@ def test_only_measured_vectors_get_arrows():
     values, errors = np.zeros((350, 5)), plain.readout_errors.copy()
     values[[3, 4, 5, 340], :4] = 0.6, -0.8, 0.1, 0
     errors[[3, 5, 340], :2] = 0.1
-    beams = BeamSolution({"ee": replace(plain, readout=values, readout_errors=errors)})
+    beams = BeamSolution({"ee": plain.with_beams(readout=values, readout_errors=errors)})
     pointing, offset, outer, _ = report.plot_array(beams, flagged=[5]).axes
     for axes, antenna in ((pointing, 3), (outer, 340)):
         (drawn,) = arrows(axes)

@@ -64,7 +64,7 @@ def dishes():
 def test_noiseless_pixel_data_are_fitted_to_rounding(layout):
     sim = simulate_paper(layout, night_times(4), channels(1), snr=np.inf, error=0.03)
     plain = Instrument.plain(layout, PAPER_DISC, sim.data.freqs)
-    beams = replace(plain, bands=(Band(0, 1e9, "pixel", 1),), fits={"pixel M=1": fit_pixels(sim)})
+    beams = plain.with_beams(bands=(Band(0, 1e9, "pixel", 1),), fits={"pixel M=1": fit_pixels(sim)})
     found = solve_gains(sim.data, layout, np.ones_like(sim.truth.gains), beams)
     model = solve_sky(sim.data, layout, found.gains, beams, found.slope, with_model=True).model
     assert np.linalg.norm(model - sim.data.vis) < 2e-6 * np.linalg.norm(sim.data.vis)

@@ -10,7 +10,7 @@ from hera_gencal.gains.reference import ReferenceGains
 from hera_gencal.geometry.clock import Clock
 from hera_gencal.simulate.arrays import hexagon
 from hera_gencal.simulate.observation import channels, night_times
-from hera_gencal.terms.coupling.decoupling import decouple, sky_powers, unmixing
+from hera_gencal.terms.coupling.decoupling import decouple, sky_powers
 from hera_gencal.terms.coupling.fit.residual import by_channel
 from hera_gencal.terms.coupling.fit.response import Response
 from hera_gencal.terms.coupling.fit.unknowns import Parts, Unknowns
@@ -34,7 +34,7 @@ def case():
     unknowns = Unknowns(LAYOUT, TIMES, FREQS, FREQS, np.full((N, 12), 1.4 * POWER), curves)
     flat = 0.02 * rng.normal(size=len(unknowns.zeros()))
     unknowns.split(flat).modes[:] *= 0.1
-    coupling = unknowns.coupling(flat, np.ones(N))
+    coupling, night = unknowns.coupling(flat), unknowns.night(flat)
 
     sky = normal(rng, LAYOUT.n_groups, 4, 12)[LAYOUT.group]
     matrix, mixing = np.zeros((4, 12, N, N), complex), np.zeros((12, N, N), complex)
@@ -43,9 +43,9 @@ def case():
     mixing[:, I, J] = mixing[:, J, I] = coupling.at(FREQS)[LAYOUT.group].T
     mixing = np.eye(N) + mixing * coupling.reflection
     seen = (mixing @ matrix @ mixing.conj().mT).transpose(2, 3, 0, 1)
-    gains, drifts = coupling.frame.grid(TIMES, FREQS), coupling.frame.drift_at(TIMES)[..., None]
+    gains, drifts = night.gains.grid(TIMES, FREQS), night.gains.drift_at(TIMES)[..., None]
     autos = seen[range(N), range(N)].real * abs(gains) ** 2
-    autos += coupling.receiver[:, None] * abs(drifts) ** 2
+    autos += night.receivers[:, None] * abs(drifts) ** 2
     vis, clock = seen[I, J] * gains[I] * gains[J].conj(), Clock(TIMES, TIMES, 0 * TIMES, 0.0)
     return unknowns, flat, sky, Snapshots(vis, np.ones(vis.shape), FREQS, clock, autos)
 
@@ -54,25 +54,26 @@ def decoupled(case, flat):
     """The data without the coupling of `flat`, over the true gains."""
     unknowns, true, _, data = case
     data = replace(data, vis=data.vis.copy())
-    decouple(data, LAYOUT, unknowns.coupling(flat, np.ones(N)))
-    gains = unknowns.coupling(true, np.ones(N)).frame.grid(TIMES, FREQS)
+    unknowns.coupling(flat).remove(data, LAYOUT, unknowns.night(flat))
+    gains = unknowns.night(true).gains.grid(TIMES, FREQS)
     return data.vis / (gains[I] * gains[J].conj())
 
 
 def linearised(case):
     unknowns, flat, sky, data = case
-    coupling = unknowns.coupling(flat, np.ones(N))
-    jacobian = unknowns.about(flat, np.array(list(unmixing(coupling, LAYOUT, FREQS, complex))))
-    powers, roots = by_channel(sky_powers(data, coupling)), by_channel(data.weights)
+    coupling, night = unknowns.coupling(flat), unknowns.night(flat)
+    jacobian = unknowns.about(flat, np.array(list(coupling.unmixing(LAYOUT, FREQS, complex))))
+    powers, roots = by_channel(sky_powers(data, night)), by_channel(data.weights)
     return jacobian, Response(LAYOUT, by_channel(sky), powers, jacobian.matrix, roots)
 
 
 def test_the_true_coupling_is_undone_exactly(case):
     np.testing.assert_allclose(decoupled(case, case[1]), case[2], atol=1e-9)
     assert np.std(decoupled(case, 0 * case[1]) - case[2]) > 0.2
-    coupling, data = case[0].coupling(case[1], np.ones(N)), case[3]
-    autos = decouple(replace(data, vis=data.vis.copy()), LAYOUT, coupling)
-    np.testing.assert_allclose(sky_powers(replace(data, autos=autos), coupling), POWER)
+    night, data = case[0].night(case[1]), case[3]
+    inverses = case[0].coupling(case[1]).unmixing(LAYOUT, FREQS, complex)
+    autos = decouple(replace(data, vis=data.vis.copy()), LAYOUT, inverses, night)
+    np.testing.assert_allclose(sky_powers(replace(data, autos=autos), night), POWER)
 
 
 @pytest.mark.parametrize("part", Parts._fields)
@@ -101,9 +102,11 @@ def test_pull_is_the_adjoint_of_change(case):
 
 def test_a_wrecked_time_does_not_reach_the_one_that_shares_its_products(case):
     unknowns, flat, _, data = case
-    coupling, outs = unknowns.coupling(flat, np.ones(N)), []
+    coupling, night, outs = unknowns.coupling(flat), unknowns.night(flat), []
     for wreck, weights in ((1, [1, 1, 1, 1]), (1e9, [1, 1, 1, 1]), (1, [0, 1, 1, 1])):
         vis = (data.vis * np.c_[[wreck, 1, 1, 1]]).astype(np.complex64)
-        decouple(replace(data, vis=vis, weights=data.weights * np.c_[weights]), LAYOUT, coupling)
+        coupling.remove(
+            replace(data, vis=vis, weights=data.weights * np.c_[weights]), LAYOUT, night
+        )
         outs.append(vis[:, 1:])
     np.testing.assert_allclose(outs[1:], [outs[0]] * 2, atol=1e-4)

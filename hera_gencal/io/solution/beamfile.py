@@ -1,37 +1,37 @@
-"""The beam-solution file. docs/beam-file.md gives its layout."""
+"""The beam file. docs/beam-file.md gives its layout, and each term adds its own part."""
 
 import json
-from dataclasses import MISSING, asdict, fields, is_dataclass
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import h5py
-import numpy as np
 
 from hera_gencal.errors import GencalError
 from hera_gencal.gains.reference import ReferenceGains
-from hera_gencal.geometry.layout import Lattice
-from hera_gencal.instrument.instrument import Band, BeamSolution, Instrument, Trial
+from hera_gencal.instrument.instrument import BeamSolution, Instrument, Learned
+from hera_gencal.instrument.night import Night
 from hera_gencal.io.guard import existing, reading
 from hera_gencal.io.hdf5 import writing_hdf5
-from hera_gencal.sky.known import KnownSky
-from hera_gencal.sky.prior import SkyPrior
-from hera_gencal.terms.beams.models.catalogue import MODELS
-from hera_gencal.terms.beams.models.fiducial import Fiducial
-from hera_gencal.terms.beams.models.fit import BeamFit, Spectra
-from hera_gencal.terms.beams.models.pixel import PixelModel
-from hera_gencal.terms.coupling.model import Coupling
+from hera_gencal.io.solution.migrations import FORMAT_VERSION, migrated
+from hera_gencal.io.solution.schema import Attribute, Dataset, Schema, Sizes, get, put
+from hera_gencal.terms.catalogue import OF_A_NIGHT, OF_THE_INSTRUMENT
+from hera_gencal.terms.term import Term
 from hera_gencal.version import __version__
 
 FORMAT = "hera_gencal beams"
-FORMAT_VERSION = 2  # adds the coupling, the sky, the fiducial's field and the decisions to format 1
-PARTS = {
-    (Instrument, "coupling"): Coupling,
-    (Coupling, "frame"): ReferenceGains,
-    (BeamFit, "spectra"): Spectra,
-    (BeamFit, "sky"): SkyPrior,
-    (SkyPrior, "sky"): KnownSky,
-    (SkyPrior, "frame"): ReferenceGains,
+ARRAY: Schema = {
+    "antennas": Dataset("antennas", int, "antenna"),
+    "positions": Dataset("positions", float, "antenna 3"),
+}
+LEARNED: Schema = {
+    "span": Dataset("span", float, "2"),
+    "live": Dataset("live", bool, "antenna"),
+    "held_out": Attribute("held_out", float, optional=True),
+}
+NIGHT: Schema = {
+    "span": Dataset("span", float, "2"),
+    "freqs": Dataset("freqs", float, "frequency"),
+    "receivers": Dataset("receivers", float, "antenna frequency"),
 }
 
 
@@ -42,95 +42,70 @@ def write_beams(path: str | Path, solution: BeamSolution) -> None:
         file["settings"] = json.dumps(solution.settings)
         file["history"] = json.dumps(solution.history)
         pols = file.create_group("pols", track_order=True)
-        for name, beams in solution.pols.items():
-            group = pols.create_group(name)
-            _put(group, beams, "bands", "fits", "decisions")
-            group["decisions"] = json.dumps(beams.decisions)
-            group["bands"] = json.dumps([asdict(band) for band in beams.bands])
-            fits = group.create_group("fits")
-            for label, fit in beams.fits.items():
-                _put_fit(fits.create_group(label), fit)
+        for name, instrument in solution.pols.items():
+            _write_instrument(pols.create_group(name), instrument)
 
 
 def read_beams(path: str | Path) -> BeamSolution:
     """The beam solution in a `.gen_beams.h5` file."""
     path = existing(path)
-    with reading(path, "a beam solution"), h5py.File(path, "r") as file:
-        if file.attrs.get("format") != FORMAT:
+    with reading(path, "a beam solution"), h5py.File(path, "r") as stored:
+        if stored.attrs.get("format") != FORMAT:
             raise GencalError(f"{path} is not a beam solution of hera_gencal")
-        version = int(file.attrs["format_version"])
+        version = int(stored.attrs["format_version"])
         if version > FORMAT_VERSION:
             raise GencalError(
                 f"{path} has beam format {version}, and this hera_gencal reads up to "
                 f"{FORMAT_VERSION}; upgrade it"
             )
-        pols = {name: _get_polarization(group) for name, group in file["pols"].items()}
-        return BeamSolution(pols, json.loads(file["settings"][()]), json.loads(file["history"][()]))
+        with migrated(stored, version) as file:
+            pols = {name: _read_instrument(group) for name, group in file["pols"].items()}
+        settings, history = (json.loads(stored[name][()]) for name in ("settings", "history"))
+        return BeamSolution(pols, settings, history)
 
 
-def _put(group: h5py.Group, value: Any, *omit: str) -> None:
-    """A dataclass's arrays as datasets, its scalars as attributes, and its parts as groups."""
-    for field in fields(value):
-        item = getattr(value, field.name)
-        if field.name in omit or item is None:
-            continue
-        if is_dataclass(item):
-            _put(group.create_group(field.name), item)
-        elif isinstance(item, np.ndarray):
-            group.create_dataset(field.name, data=item, fletcher32=item.size > 0)
-        else:
-            group.attrs[field.name] = item
+def write_nights(owner: h5py.Group, nights: Sequence[Night]) -> None:
+    """Add `nights/` to `owner`."""
+    listed = owner.create_group("nights")
+    for k, night in enumerate(nights):
+        group = put(listed.create_group(str(k)), night, NIGHT)
+        night.gains.write(group.create_group("gains"))
+        for term in night.terms:
+            term.write(group)
 
 
-def _get(group: h5py.Group, kind: Any, **given: Any) -> Any:
-    for field in fields(kind):
-        name, optional = field.name, {field.default, field.default_factory} != {MISSING}
-        if name in given:
-            continue
-        if isinstance(group.get(name), h5py.Group):
-            given[name] = _get(group[name], PARTS[kind, name])
-        elif name in group:
-            given[name] = group[name][()]
-            if not np.isfinite(given[name]).all():
-                raise ValueError(f"{group.name}/{name} is not finite")
-        elif name in group.attrs or not optional:
-            item = group.attrs[name]
-            given[name] = item.item() if isinstance(item, np.generic) else item
-    return kind(**given)
-
-
-def _put_fit(group: h5py.Group, fit: BeamFit) -> None:
-    model = fit.model
-    _put(group, fit, "model")
-    group.attrs.update(model=model.name, order=model.order, sigma_b=fit.sigma_b)
-    group.attrs["classes"] = [prior.name for prior in model.priors]
-    if model.lattice is not None:
-        _put(group.create_group("lattice"), model.lattice)
-    if isinstance(model, PixelModel):
-        group["pixel_centres"], group["pixel_shapes"] = model.centres, model.shapes
-        group["fiducial_pixels"] = [model.fiducial_pixels(freq) for freq in model.fiducial.freqs]
-
-
-def _get_polarization(group: h5py.Group) -> Instrument:
-    fiducial = _get(group["fiducial"], Fiducial)
-    bands = tuple(
-        Band(**band | {"trials": tuple(Trial(**trial) for trial in band["trials"])})
-        for band in json.loads(group["bands"][()])
+def read_nights(owner: h5py.Group, sizes: Sizes) -> tuple[Night, ...]:
+    """What `write_nights` added."""
+    return tuple(
+        Night(
+            gains=ReferenceGains.read(group["gains"], sizes),
+            terms=_read_terms(group, OF_A_NIGHT, sizes),
+            **get(group, NIGHT, dict(sizes)),
+        )
+        for group in (owner[f"nights/{k}"] for k in range(len(owner["nights"])))
     )
-    fits = {label: _get_fit(each, fiducial) for label, each in group["fits"].items()}
-    decisions = tuple(json.loads(group["decisions"][()])) if "decisions" in group else ()
-    given = {"fiducial": fiducial, "bands": bands, "fits": fits, "decisions": decisions}
-    beams = _get(group, Instrument, **given)
-    if beams.coupling is not None and len(beams.coupling.reflection) != len(beams.antennas):
-        raise ValueError("the coupling does not match its antennas")
-    for label in {band.label for band in bands} - {"redcal"}:
-        fit = fits[label]
-        if fit.parameters.shape[:2] != (len(beams.antennas), fit.model.n_parameters):
-            raise ValueError(f"the parameters of {label} do not match its antennas")
-    return beams
 
 
-def _get_fit(group: h5py.Group, fiducial: Fiducial) -> BeamFit:
-    lattice = _get(group["lattice"], Lattice) if "lattice" in group else None
-    model = MODELS[group.attrs["model"]](int(group.attrs["order"]), fiducial, lattice)
-    return _get(group, BeamFit, model=model)
+def _write_instrument(group: h5py.Group, instrument: Instrument) -> None:
+    put(group, instrument, ARRAY)
+    group["decisions"] = json.dumps(instrument.decisions)
+    for term in instrument.terms:
+        term.write(group)
+    write_nights(group, instrument.nights)
+    if instrument.learned is not None:
+        put(group.create_group("learned"), instrument.learned, LEARNED)
+
+
+def _read_instrument(group: h5py.Group) -> Instrument:
+    sizes: Sizes = {}
+    return Instrument(
+        **get(group, ARRAY, sizes),
+        terms=_read_terms(group, OF_THE_INSTRUMENT, sizes),
+        nights=read_nights(group, sizes),
+        decisions=tuple(json.loads(group["decisions"][()])),
+        learned=Learned(**get(group["learned"], LEARNED, sizes)) if "learned" in group else None,
+    )
+
+
+def _read_terms(group: h5py.Group, kinds: Sequence[type[Term]], sizes: Sizes) -> tuple[Term, ...]:
+    return tuple(term for kind in kinds if (term := kind.read(group, sizes)) is not None)

@@ -67,7 +67,7 @@ class Target:
         job, inner = self.job, self.rows.inner
         assert job.stored is not None
         beams, live = job.stored.pols[pol], ~self.flags[pol][inner]
-        if beams.frame is None or not live.any():
+        if not live.any():
             return beams
         times = np.flatnonzero(live.any(axis=(0, 2)))
         times, channels = (
@@ -81,7 +81,7 @@ class Target:
         if job.settings.coupling == "on":
             raise GencalError(f"--coupling on cannot be met, as {self.data.name} {MOVED}")
         self._warn(f"{pol} {MOVED}: they are not used")
-        return beams.without_frame()
+        return beams.on_another_night()
 
     def _warn(self, message: str) -> None:
         logger.warning("%s: %s", self.data.name, message)

@@ -9,7 +9,7 @@ from hera_gencal.arrays import ComplexArray, FloatArray, Snapshots
 from hera_gencal.calibration.correcting import corrects_visibilities
 from hera_gencal.calibration.sky import solve_sky
 from hera_gencal.geometry.core import core_of
-from hera_gencal.instrument.removal import decoupled
+from hera_gencal.instrument.removal import without_terms
 from hera_gencal.io.read.data.hands import read_hands
 from hera_gencal.pipeline.apply.target import Target
 from hera_gencal.pipeline.resources.budget import Tile
@@ -82,16 +82,16 @@ def _parallel_hand(
     """Decouple `vis` in place, and model what unlike beams add to it."""
     rows, layout, beams = target.rows, target.job.layout, target.beams[tile.pol]
     corrects = corrects_visibilities(beams, target.job.settings.correct_beams)
-    if beams.coupling is None and not corrects:
+    if not beams.needs_night and not corrects:
         return None
     _, times, channels = tile.where
     n, autos = layout.n_baselines, None
-    if beams.coupling is not None:
+    if beams.needs_night:
         autos = np.abs(vis[n + rows.inner], dtype=float) * (feed.precision[rows.inner] > 0)
     weights = noise_weights(rows.runs, nsamples[:n], feed, feed)
     data = Snapshots(vis[:n], weights, target.job.freqs[channels], target.clock[times], autos)
-    if beams.coupling is not None:
-        vis[:n] = decoupled(data, layout, beams).vis
+    if beams.needs_night:
+        vis[:n] = without_terms(data, layout, beams).vis
     if not corrects:
         return None
     gains, grid, bins = feed.gains[rows.inner], weights.shape[1:], target.bins

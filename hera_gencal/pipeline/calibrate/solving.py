@@ -15,7 +15,7 @@ from hera_gencal.gains.correction import gauged, settle
 from hera_gencal.gains.gauge.gauge import TimeMean
 from hera_gencal.gains.gauge.smoothing import smooth_gains
 from hera_gencal.geometry.layout import Layout
-from hera_gencal.instrument.removal import decoupled
+from hera_gencal.instrument.removal import without_terms
 from hera_gencal.io.write.products import ModelWriter
 from hera_gencal.pipeline.driver import Driver
 from hera_gencal.pipeline.learn.seeding import Beams, Screens
@@ -156,7 +156,7 @@ def _solve_tile(work: _Work, tile: Tile, threads: int) -> list[ComplexArray]:
     layout, data = reader.job.layout, reader.tile(tile).data
     screen.apply(data, layout)
     start = reader.start(tile.pol, screen.firstcal, *map(np.array, tile[1:]))
-    data = decoupled(data, layout, beams, overwrite=not reader.kept)
+    data = without_terms(data, layout, beams, overwrite=not reader.kept)
     return _arrays(*solve_binned(data, layout, start, beams, reader.budget.bins, threads))
 
 
@@ -167,7 +167,7 @@ def _model_tile(work: _Work, tile: Tile, threads: int) -> tuple[ComplexArray, Fl
     found = GainSolution(*(array[tile.where] for array in work.final[tile.pol]))
     raw, hidden_weights = work.reader.tile(tile)
     blank(raw.weights, job.layout, ~found.solved)
-    data = decoupled(raw, job.layout, beams)
+    data = without_terms(raw, job.layout, beams)
     arguments = job.layout, found.gains, beams, found.slope
     model = solve_sky(data, *arguments, threads=threads, with_model=True).model
     assert model is not None

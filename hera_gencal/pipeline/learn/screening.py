@@ -12,7 +12,7 @@ from hera_gencal.geometry.degeneracy import solvable_antennas
 from hera_gencal.geometry.groups import antennas_of
 from hera_gencal.geometry.layout import Layout
 from hera_gencal.instrument.instrument import Instrument
-from hera_gencal.instrument.removal import decoupled
+from hera_gencal.instrument.removal import without_terms
 from hera_gencal.pipeline.reader import blank
 from hera_gencal.redcal.seed.dead import find_dead
 from hera_gencal.redcal.seed.empty import holds_no_sky
@@ -67,7 +67,7 @@ class Screen:
 
     def instrument(self, beams: Instrument) -> Instrument:
         """As much of `beams` as holds for this file."""
-        return beams.without_frame() if self.moved else beams
+        return beams.on_another_night() if self.moved else beams
 
     def mark(self, antennas: BoolArray, reason: Status) -> "Screen":
         """This screen with a new status for `antennas`. One that is out keeps its first reason."""
@@ -135,8 +135,8 @@ def drop_outliers(
             break
         chisq = _antenna_chisq(data, layout, start, None, threads)
         bad = _stands_out(chisq, settings.ant_z_thresh)
-        if bad.any() and beams is not None and (beams.has_model or beams.coupling):
-            left = _antenna_chisq(decoupled(data, layout, beams), layout, start, beams, threads)
+        if bad.any() and beams is not None and (beams.has_model or beams.needs_night):
+            left = _antenna_chisq(without_terms(data, layout, beams), layout, start, beams, threads)
             bad &= _stands_out(left, settings.ant_z_thresh) & (left - 1 > UNEXPLAINED * (chisq - 1))
         if not bad.any():
             break

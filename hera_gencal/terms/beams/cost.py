@@ -12,7 +12,6 @@ from hera_gencal.numerics.lanes import LANES
 from hera_gencal.terms.beams.models.base import BeamModel
 from hera_gencal.terms.beams.models.catalogue import build_model
 from hera_gencal.terms.beams.models.fiducial import tapered_disc
-from hera_gencal.terms.coupling.decoupling import RUN
 
 LANE_BYTES = 8 * LANES  # one complex row in single precision
 INTERPRETER = 0.5e9
@@ -93,5 +92,5 @@ def working_memory(layout: Layout, beams: Instrument | None) -> int:
     fits = beams.fits.values() if beams else ()
     costs = [cost_of(fit.model, layout).solving for fit in fits]
     plain = 14 * LANE_BYTES * layout.n_baselines
-    plain += 32 * layout.n_antennas**2 * RUN * bool(beams and beams.coupling)
+    plain += sum(term.working_memory(layout) for term in beams.terms) if beams else 0
     return int(max([plain, *costs]) + plain * (bool(costs) and not core_of(layout).is_whole))

@@ -12,7 +12,7 @@ from hera_gencal.gains.reference import ReferenceGains
 from hera_gencal.geometry.core import core_of
 from hera_gencal.geometry.groups import antennas_of
 from hera_gencal.geometry.layout import Layout
-from hera_gencal.instrument.instrument import REDCAL, Band, Instrument, Trial, unconstrained_errors
+from hera_gencal.instrument.instrument import Instrument
 from hera_gencal.instrument.scoring import Score, Trials
 from hera_gencal.instrument.validation import validation_set
 from hera_gencal.numerics.parallel import useful_threads
@@ -29,6 +29,7 @@ from hera_gencal.terms.beams.models.fit import BeamFit
 from hera_gencal.terms.beams.models.pixel import PixelModel
 from hera_gencal.terms.beams.readout.readout import read_out
 from hera_gencal.terms.beams.readout.uncertainty import MIN_SKIES
+from hera_gencal.terms.beams.term import REDCAL, Band, Trial
 
 logger = logging.getLogger(__name__)
 
@@ -85,18 +86,18 @@ def fit_beams(
     options = replace(options, threads=useful_threads(core.layout.n_baselines, options.threads))
     if (prepared := prepare_sample(sample, start, core.layout, options.threads)) is None:
         beams = _noted(beams, "beams: none, as the sample has no degree of freedom to fit them")
-        return _with_outriggers(beams, layout)
+        return beams.for_layout(layout)
 
     search, match = _Search(prepared, freqs[[0, -1]], options, progress), None
     if hints is not None:
         match, note = search.match(hints, fiducial, np.flatnonzero(core.antennas))
         beams = _noted(beams, f"sky model: {note}")
     if options.model == "auto" and options.solver != "paper":
-        return _with_outriggers(search.choose(beams, match), layout)
+        return search.choose(beams, match).for_layout(layout)
     name = "pixel" if options.solver == "paper" else options.model
     model = build_model(name, options.order, fiducial, core.layout)
     require_memory(model, core.layout, options.max_memory)
-    return _with_outriggers(search.force(model, beams, match), layout)
+    return search.force(model, beams, match).for_layout(layout)
 
 
 @dataclass(frozen=True, eq=False)
@@ -172,7 +173,7 @@ class _Search:
 
         listed = [Trial(o.fit.model.label, s.mean, o.fit.evidence) for o, s in tried]
         band = replace(plain.bands[0], trials=(Trial(REDCAL, redcal.mean, 0.0), *listed))
-        beams, final = replace(plain, bands=(band,)), {}
+        beams, final = plain.with_beams(bands=(band,)), {}
         note = f"redcal, as no model beat its held-out chi-squared of {redcal.mean:.3g}"
         if winner is not None:
             fit = winner.fit if winner.fit.sky else self._fit(winner.fit.model, sample, winner).fit
@@ -242,24 +243,11 @@ class _Search:
     def _with_readout(self, beams: Instrument, fit: BeamFit, *, trusted: bool) -> Instrument:
         live = antennas_of(self.sample.layout, self.sample.usable)
         values, errors = read_out(fit, live, self.sample.n_skies, trusted=trusted)
-        return replace(beams, readout=values, readout_errors=errors)
+        return beams.with_beams(readout=values, readout_errors=errors)
 
 
 def _helps(outcome: Outcome, score: Score, redcal: Score) -> bool:
     return score.beats(redcal) and outcome.fit.evidence > MIN_EVIDENCE
-
-
-def _with_outriggers(beams: Instrument, layout: Layout) -> Instrument:
-    """The core's beams for all antennas. The others get the mean beam and no read-out."""
-    rows, unknown = beams.rows(layout.antennas), unconstrained_errors(beams.fiducial)
-    return replace(
-        beams,
-        antennas=layout.antennas,
-        positions=layout.positions,
-        readout=np.where(rows[:, None] >= 0, beams.readout[rows], 0),
-        readout_errors=np.vstack([beams.readout_errors, unknown])[rows],
-        fits={label: fit.for_antennas(rows) for label, fit in beams.fits.items()},
-    )
 
 
 def _useful(outcome: Outcome | None) -> Outcome | None:
@@ -276,7 +264,7 @@ def _using(beams: Instrument, fit: BeamFit) -> Instrument:
         converged=fit.converged,
         iterations=fit.iterations,
     )
-    return replace(beams, fiducial=model.fiducial, bands=(band,), fits={model.label: fit})
+    return beams.with_beams(fiducial=model.fiducial, bands=(band,), fits={model.label: fit})
 
 
 def _noted(beams: Instrument, note: str) -> Instrument:

@@ -13,8 +13,9 @@ import numpy as np
 from hera_gencal.arrays import BoolArray, ComplexArray, FloatArray
 from hera_gencal.geometry.layout import Layout
 from hera_gencal.instrument.instrument import Instrument
+from hera_gencal.instrument.night import times_of
 from hera_gencal.redcal.snapshot.block import plain_wiring
-from hera_gencal.terms.coupling.decoupling import RUN, calibrate_rows, unmixing
+from hera_gencal.terms.coupling.decoupling import RUN, calibrate_rows
 
 
 class Feed(NamedTuple):
@@ -33,12 +34,14 @@ class Feed(NamedTuple):
         freqs: FloatArray,
         dtype: type,
     ) -> "Feed":
-        """The coupling's own gain curves. Without a coupling M is I, and `gains` serve."""
-        if beams.coupling is None:
+        """The nights' reference gains. Without a coupling M is I, and `gains` serve."""
+        beams = beams.for_layout(layout)
+        if beams.coupling is None or not beams.nights:
             return Feed(gains.astype(dtype), np.ones(layout.n_antennas, bool), repeat(None))
-        coupling = beams.coupling.for_antennas(beams.rows(layout.antennas))
-        curves: ComplexArray = coupling.frame.grid(times, freqs).astype(dtype)
-        return Feed(curves, coupling.frame.known > 0, unmixing(coupling, layout, freqs, dtype))
+        parts = list(times_of(beams.nights, times))
+        curves = np.concatenate([night.gains.grid(times[own], freqs) for night, own in parts], 1)
+        trusted = np.all([night.gains.known > 0 for night, _ in parts], axis=0)
+        return Feed(curves.astype(dtype), trusted, beams.coupling.unmixing(layout, freqs, dtype))
 
 
 def decouple_cross_hands(

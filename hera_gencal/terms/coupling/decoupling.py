@@ -1,60 +1,48 @@
 """Undo the coupling: S = M (C - R) M^H, where M is the inverse of I + X and all times share it.
 
-C is the matrix of the visibilities over the coupling's own gain curves, so no seed is needed. A
+C is the matrix of the visibilities over the night's reference gains, so no seed is needed. A
 sample without weight still re-radiates, and the mean of its redundant group stands in for it.
 """
 
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.linalg import inv
 
 from hera_gencal.arrays import BoolArray, ComplexArray, FloatArray, Snapshots
 from hera_gencal.geometry.layout import Layout
+from hera_gencal.instrument.night import Night
 from hera_gencal.numerics.lanes import kernel
 from hera_gencal.redcal.snapshot.block import plain_wiring
 from hera_gencal.redcal.snapshot.kernels import Wiring
-from hera_gencal.terms.coupling.model import Coupling, vector_of_pairs
 
 RUN = 16  # channels moved at a time: the two cache lines of a baseline that are fetched together
 
 
-def unmixing(
-    coupling: Coupling, layout: Layout, freqs: FloatArray, dtype: type
-) -> Iterator[ComplexArray]:
-    """M for each frequency."""
-    pairs = vector_of_pairs(coupling.vectors, layout.positions)
-    reflection: ComplexArray = coupling.reflection.astype(dtype)
-    for values in np.pad(coupling.at(freqs).T, [(0, 0), (0, 1)]).astype(dtype, order="C"):
-        mixing = values.take(pairs) * reflection
-        np.fill_diagonal(mixing, 1)
-        yield inv(mixing.T, overwrite_a=True, check_finite=False).T
-
-
-def sky_powers(data: Snapshots, coupling: Coupling) -> FloatArray:
+def sky_powers(data: Snapshots, night: Night) -> FloatArray:
     """The diagonal of C - R, (n_antennas, n_times, n_freqs).
 
     An antenna without an autocorrelation takes the mean of the others.
     """
     assert data.autos is not None and data.clock is not None
-    frame, autos, times, freqs = coupling.frame, data.autos, data.clock.times, data.freqs
+    frame, autos, times, freqs = night.gains, data.autos, data.clock.times, data.freqs
     known: BoolArray = (autos > 0) & (frame.known > 0)[:, None, None]
     powers = autos / np.abs(frame.drift_at(times))[..., None] ** 2
-    powers = (powers - coupling.receiver_at(freqs)[:, None]) / np.abs(frame.at(freqs))[:, None] ** 2
+    powers = (powers - night.receivers_at(freqs)[:, None]) / np.abs(frame.at(freqs))[:, None] ** 2
     mean = (powers * known).sum(axis=0) / np.maximum(known.sum(axis=0), 1)
     return np.where(known, powers, mean)
 
 
-def decouple(data: Snapshots, layout: Layout, coupling: Coupling) -> FloatArray:
-    """Take the coupling out of the raw `data`, in place. `coupling` follows `layout`.
+def decouple(
+    data: Snapshots, layout: Layout, inverses: Iterator[ComplexArray], night: Night
+) -> FloatArray:
+    """Take the coupling out of the raw `data`, in place. `inverses` are M at each channel.
 
     The autocorrelations stay as they are, and the result is what they would be without it.
     """
     assert data.autos is not None and data.clock is not None
     vis, wiring, n = data.vis, plain_wiring(layout), layout.n_antennas
-    gains, drift = coupling.frame.at(data.freqs), coupling.frame.drift_at(data.clock.times)
-    powers, trusted = sky_powers(data, coupling), coupling.frame.known > 0
-    inverses = unmixing(coupling, layout, data.freqs, vis.dtype.type)
+    gains, drift = night.gains.at(data.freqs), night.gains.drift_at(data.clock.times)
+    powers, trusted = sky_powers(data, night), night.gains.known > 0
     matrix, rows = np.zeros((n, n), vis.dtype), np.empty((2, RUN, len(vis)), vis.dtype)
     own_changes = np.zeros_like(powers)
     for start in range(0, len(data.freqs), RUN):

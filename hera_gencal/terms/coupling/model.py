@@ -1,22 +1,43 @@
 """Mutual coupling: X_ik = r_k x(b_ik, f) is the voltage that antenna k re-radiates into i."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
+import h5py
 import numpy as np
+from scipy.linalg import inv
 from scipy.spatial import KDTree
 
-from hera_gencal.arrays import SPEED_OF_LIGHT, ComplexArray, FloatArray, IntArray
-from hera_gencal.gains.reference import ReferenceGains
+from hera_gencal.arrays import SPEED_OF_LIGHT, ComplexArray, FloatArray, IntArray, Snapshots
+from hera_gencal.geometry.layout import Layout
+from hera_gencal.instrument.night import Night
+from hera_gencal.io.solution.schema import Dataset, Schema, Sizes, get, put
+from hera_gencal.terms.coupling.decoupling import RUN, decouple
+from hera_gencal.terms.term import Term
+
+SAME_CHANNEL = 1.0  # Hz
+STORED: Schema = {
+    "vectors": Dataset("vectors", float, "vector 2"),
+    "delays": Dataset("delays", float, "delay"),
+    "amplitudes": Dataset("amplitudes", complex, "vector delay"),
+    "amplitude_errors": Dataset("amplitude_errors", float, "vector delay", optional=True),
+    "reflection": Dataset("reflection", complex, "antenna"),
+    "reflection_errors": Dataset("reflection_errors", float, "antenna"),
+    "freqs": Dataset("freqs", float, "frequency"),
+}
 
 
 @dataclass(frozen=True, eq=False)
-class Coupling:
+class Coupling(Term):
     """x(b, f) = exp(2 pi i f |b| / c) sum_m `amplitudes`[b, m] exp(2 pi i f `delays`[m]).
 
     `vectors` (n_vectors, 2) are the separations b in metres; each serves its opposite too. For
-    each antenna, `reflection` is r, with its `reflection_errors`, and `receiver` is the receiver's
-    part of the raw autocorrelation at `freqs`. X acts on the data over the gains `frame`.
+    each antenna, `reflection` is r. Both have rms errors, which a file of format 2 lacks for the
+    amplitudes. X was learned at `freqs`, and acts between calibrated antennas.
     """
+
+    name = "coupling"
+    needs_night = True
 
     vectors: FloatArray
     delays: FloatArray
@@ -24,8 +45,7 @@ class Coupling:
     reflection: ComplexArray
     reflection_errors: FloatArray
     freqs: FloatArray
-    receiver: FloatArray
-    frame: ReferenceGains
+    amplitude_errors: FloatArray | None = None
 
     @property
     def lengths(self) -> FloatArray:
@@ -44,19 +64,56 @@ class Coupling:
         smooth = self.amplitudes[which] @ np.exp(np.outer(self.delays, turns))
         return smooth * np.exp(np.outer(self.lengths[which] / SPEED_OF_LIGHT, turns))
 
-    def receiver_at(self, freqs: FloatArray) -> FloatArray:
-        """`receiver`, (n_antennas, n_freqs)."""
-        return np.array([np.interp(freqs, self.freqs, row) for row in self.receiver])
+    def matrices(
+        self, positions: FloatArray, freqs: FloatArray, dtype: type
+    ) -> Iterator[ComplexArray]:
+        """X at each frequency, between antennas at `positions`."""
+        pairs = vector_of_pairs(self.vectors, positions)
+        reflection: ComplexArray = self.reflection.astype(dtype)
+        for values in np.pad(self.at(freqs).T, [(0, 0), (0, 1)]).astype(dtype, order="C"):
+            yield values.take(pairs) * reflection
+
+    def unmixing(self, layout: Layout, freqs: FloatArray, dtype: type) -> Iterator[ComplexArray]:
+        """M, the inverse of I + X, at each frequency."""
+        for mixing in self.matrices(layout.positions, freqs, dtype):
+            np.fill_diagonal(mixing, 1)
+            yield inv(mixing.T, overwrite_a=True, check_finite=False).T
+
+    def remove(self, data: Snapshots, layout: Layout, night: Night) -> None:
+        """Undo it in the cross-correlations."""
+        decouple(data, layout, self.unmixing(layout, data.freqs, data.vis.dtype.type), night)
 
     def for_antennas(self, rows: IntArray) -> "Coupling":
-        """The coupling with its antennas in the order `rows`. Row -1 is a typical antenna."""
+        """Row -1 is a typical antenna."""
         return replace(
             self,
             reflection=np.r_[self.reflection, 1][rows],
             reflection_errors=np.r_[self.reflection_errors, 1][rows],
-            receiver=self.receiver[rows],
-            frame=self.frame.for_antennas(rows),
         )
+
+    def covers(self, freqs: FloatArray) -> bool:
+        """It changes too fast with frequency to serve beyond its band."""
+        low, high = self.freqs[0] - SAME_CHANNEL, self.freqs[-1] + SAME_CHANNEL
+        return bool(low <= freqs[0] and freqs[-1] <= high)
+
+    def working_memory(self, layout: Layout) -> int:
+        """That of the matrices of a run of channels."""
+        return 32 * layout.n_antennas**2 * RUN
+
+    def describe(self) -> list[str]:
+        """Its strength."""
+        return [f"coupling: {self.strength:.2%} between neighbours"]
+
+    def write(self, group: h5py.Group) -> None:
+        """`coupling/`."""
+        put(group.create_group("coupling"), self, STORED)
+
+    @classmethod
+    def read(cls, group: h5py.Group, sizes: Sizes) -> "Coupling | None":
+        """What `write` added."""
+        if "coupling" not in group:
+            return None
+        return Coupling(**get(group["coupling"], STORED, dict(sizes)))
 
 
 NEIGHBOURS = 1.2  # times the shortest separation; the next ring of a lattice is 1.41 or more

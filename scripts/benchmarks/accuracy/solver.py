@@ -77,7 +77,7 @@ def timed_fit(sim: Simulation) -> tuple[BeamFit, float]:
 def effective_dof(sim: Simulation, fit: BeamFit) -> float:
     """The degrees of freedom that `fit` leaves, by which both solvers are judged."""
     plain = Instrument.plain(sim.layout, fit.model.fiducial, sim.data.freqs)
-    beams = replace(plain, bands=(Band(0, np.inf, "pixel", 1),), fits={fit.model.label: fit})
+    beams = plain.with_beams(bands=(Band(0, np.inf, "pixel", 1),), fits={fit.model.label: fit})
     found = solve_gains(sim.data, sim.layout, np.ones_like(sim.truth.gains), beams)
     sky = solve_sky(sim.data, sim.layout, found.gains, beams, found.slope, with_model=True)
     chisq = np.sum(sim.data.weights * np.abs(sim.data.vis - sky.model) ** 2, axis=0)

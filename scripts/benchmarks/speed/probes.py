@@ -151,7 +151,6 @@ def _single(data: Any) -> Any:
 
 def _true_beams(simulation: Any) -> Any:
     """A simulation's pixels as stored beams, with the flat spectrum of its white sky."""
-    from dataclasses import replace
 
     from hera_gencal.instrument.instrument import Band, Instrument
     from hera_gencal.terms.beams.models.fiducial import tapered_disc
@@ -183,7 +182,7 @@ def _true_beams(simulation: Any) -> Any:
     )
     band = Band(freqs[0], freqs[0], model.name, model.order)
     plain = Instrument.plain(layout, model.fiducial, freqs)
-    return replace(plain, bands=(band,), fits={band.label: fit})
+    return plain.with_beams(bands=(band,), fits={band.label: fit})
 
 
 def _rate(call: Callable[[], Any], flops: float) -> float:

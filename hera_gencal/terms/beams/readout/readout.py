@@ -3,8 +3,8 @@
 import numpy as np
 
 from hera_gencal.arrays import BoolArray, FloatArray
-from hera_gencal.instrument.instrument import unconstrained_errors
 from hera_gencal.terms.beams.models.fit import BeamFit
+from hera_gencal.terms.beams.term import unconstrained_errors
 
 # Without a sky model, only the overlap of neighbouring groups tells east from west. Maps have come
 # out mirrored on 19 dishes, under 8 sparse skies, and wherever the model did not fit, as under

@@ -13,9 +13,10 @@ import numpy as np
 from hera_gencal.arrays import BoolArray, ComplexArray, FloatArray, Snapshots
 from hera_gencal.calibration.gains import GainSolution
 from hera_gencal.geometry.layout import Layout
+from hera_gencal.instrument.night import Night
 from hera_gencal.instrument.sampler import AveragedSample
 from hera_gencal.numerics.iterative import conjugate_gradients
-from hera_gencal.terms.coupling.decoupling import decouple, sky_powers, unmixing
+from hera_gencal.terms.coupling.decoupling import decouple, sky_powers
 from hera_gencal.terms.coupling.fit.cables import with_echoes
 from hera_gencal.terms.coupling.fit.covariance import (
     ResidualCovariance,
@@ -86,7 +87,7 @@ class CouplingFit:
             ResidualCovariance.white(length_classes(layout), data.freqs, courses),
             0,
         )
-        self.errors = np.ones(layout.n_antennas)
+        self.errors: FloatArray | None = None
         self.left = self._leftover(self.uncoupled)
 
     @property
@@ -94,14 +95,19 @@ class CouplingFit:
         """The fit as it stands."""
         return self.unknowns.coupling(self.flat, self.errors)
 
+    @property
+    def night(self) -> Night:
+        """The gains and the receivers that go with it."""
+        return self.unknowns.night(self.flat)
+
     def step(self) -> float:
         """One Gauss-Newton step. Returns the chi-squared that it removes, for each antenna."""
         unknowns, coupling, shown = self.unknowns, self.coupling, ~self.hidden[:, None]
         roots, residual = self.left.roots * shown, self.left.residual * shown
         self.misfit = misfit = self.misfit.updated(residual)
-        inverses = unmixing(coupling, self.layout, self.data.freqs, residual.dtype.type)
+        inverses = coupling.unmixing(self.layout, self.data.freqs, residual.dtype.type)
         jacobian = unknowns.about(self.flat, np.array(list(inverses)))
-        powers = by_channel(sky_powers(self.data, coupling))
+        powers = by_channel(sky_powers(self.data, self.night))
         response = Response(self.layout, self.left.model, powers, jacobian.matrix, roots)
 
         def pull(values: ComplexArray, whitenings: int = 2) -> FloatArray:
@@ -126,7 +132,7 @@ class CouplingFit:
         goal = INNER_TOLERANCE * _dot(gradient, precondition(gradient)) + ENOUGH * n
         move = conjugate_gradients(curvature, precondition, _dot, gradient, goal, INNER_STEPS)
         self.flat, self.steps = unknowns.normalised(self.flat + move), self.steps + 1
-        self.errors = self.prior.reflection_errors(information)
+        self.errors = self.prior.errors(information)
         self.left, removed = self._leftover(self.left), float(gradient @ move) / n
         logger.debug("coupling, step %d: %.3g less chi-squared an antenna", self.steps, removed)
         return removed
@@ -142,13 +148,13 @@ class CouplingFit:
         return without, with_it, np.count_nonzero(self.left.roots[:, self.hidden], axis=(0, 2))
 
     def _leftover(self, last: Residual) -> Residual:
-        coupling = self.coupling
+        inverses = self.coupling.unmixing(self.layout, self.data.freqs, self.data.vis.dtype.type)
         data: Snapshots = replace(self.data, vis=self.data.vis.copy())
-        data = replace(data, autos=decouple(data, self.layout, coupling))
+        data = replace(data, autos=decouple(data, self.layout, inverses, self.night))
         found = shown_redcal(data, self.layout, last.redcal.gains, self.hidden, self.threads)
-        if coupling.frame.echoes.any():  # the coupling's own ripples are now fainter
+        if self.unknowns.curves.echoes.any():  # the coupling's own ripples are now fainter
             self.unknowns.curves = with_echoes(self.unknowns.curves, found, data, self.layout)
-        return leftover(data, self.layout, found, self.coupling.frame, self.hidden)
+        return leftover(data, self.layout, found, self.night.gains, self.hidden)
 
 
 def _dot(a: FloatArray, b: FloatArray) -> FloatArray:

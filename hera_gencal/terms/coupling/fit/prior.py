@@ -69,9 +69,12 @@ class Prior:
         factor = width_factor(found, (known / (known + 1 / self.reflection)).sum())
         return replace(self, law=law, reflection=self.reflection * float(factor))
 
-    def reflection_errors(self, information: FloatArray) -> FloatArray:
-        """The rms error of each r, with all else held."""
-        return (self.unknowns.split(information).reflection.real + 1 / self.reflection) ** -0.5
+    def errors(self, information: FloatArray) -> FloatArray:
+        """The rms error of each unknown, with all else held."""
+        precision, law = self._precision.copy(), self.law
+        variance = np.outer((law.features**2).sum(axis=1), law.shared) + law.free
+        self.unknowns.split(precision).modes[:] = (1 + 1j) / variance
+        return (information + precision) ** -0.5
 
     @cached_property
     def _slopes(self) -> FloatArray:

@@ -11,6 +11,7 @@ from hera_gencal.arrays import SPEED_OF_LIGHT, ComplexArray, FloatArray
 from hera_gencal.gains.reference import ReferenceGains
 from hera_gencal.geometry.core import core_of
 from hera_gencal.geometry.layout import Layout
+from hera_gencal.instrument.night import Night
 from hera_gencal.numerics.legendre import legendre_basis
 from hera_gencal.terms.coupling.fit.response import Change
 from hera_gencal.terms.coupling.model import Coupling, vector_of_pairs
@@ -119,20 +120,27 @@ class Unknowns:
             start = stop
         return Parts(*parts)
 
-    def coupling(self, flat: FloatArray, reflection_errors: FloatArray) -> Coupling:
-        """What `flat` stands for."""
+    def coupling(self, flat: FloatArray, errors: FloatArray | None = None) -> Coupling:
+        """The coupling that `flat` stands for. `errors` are those of `flat`."""
         parts = self.split(flat)
-        common = legendre_basis(self._channels, self.curves.span, len(parts.common)) @ parts.common
+        spread = self.split(np.ones_like(flat) if errors is None else errors)
         return Coupling(
             vectors=self.vectors,
             delays=self._delays,
             amplitudes=self._fall_off[:, None] * parts.modes,
             reflection=1 + parts.reflection,
-            reflection_errors=reflection_errors,
+            reflection_errors=spread.reflection.real,
             freqs=self._channels,
-            receiver=self._autos * (RECEIVER_SHARE + common + parts.own[:, None]),
-            frame=self.curves.moved(parts.frame, parts.drift),
+            amplitude_errors=self._fall_off[:, None] * spread.modes.real,
         )
+
+    def night(self, flat: FloatArray) -> Night:
+        """The night that `flat` stands for."""
+        parts = self.split(flat)
+        common = legendre_basis(self._channels, self.curves.span, len(parts.common)) @ parts.common
+        receivers = self._autos * (RECEIVER_SHARE + common + parts.own[:, None])
+        gains = self.curves.moved(parts.frame, parts.drift)
+        return Night(gains.night, gains, self._channels, receivers)
 
     def spread(self, modes: ComplexArray, dtype: type) -> ComplexArray:
         """x between each pair of antennas, (channel, n, n)."""

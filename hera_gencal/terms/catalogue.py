@@ -1,0 +1,8 @@
+"""The one list of the terms. Each list is in the order in which they are taken out of the data."""
+
+from hera_gencal.terms.beams.term import Beams
+from hera_gencal.terms.coupling.model import Coupling
+from hera_gencal.terms.term import Term
+
+OF_THE_INSTRUMENT: tuple[type[Term], ...] = (Coupling, Beams)
+OF_A_NIGHT: tuple[type[Term], ...] = ()

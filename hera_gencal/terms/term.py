@@ -1,0 +1,56 @@
+"""What every term of the model offers. Each term's folder holds its model, fit and stored form."""
+
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, ClassVar, Self
+
+import h5py
+
+from hera_gencal.arrays import FloatArray, IntArray, Snapshots
+from hera_gencal.geometry.layout import Layout
+from hera_gencal.io.solution.schema import Sizes
+
+if TYPE_CHECKING:
+    from hera_gencal.instrument.night import Night
+
+
+class Term(ABC):
+    """One effect that redcal lacks. `name` is its name in the log and among the settings.
+
+    A term that `needs_night` acts between a night's reference gains, and is taken out of the raw
+    data before any gain is solved.
+    """
+
+    name: ClassVar[str]
+    needs_night: ClassVar[bool] = False
+
+    @abstractmethod
+    def for_antennas(self, rows: IntArray) -> Self:
+        """The term with its antennas in the order `rows`. Row -1 is one that it never saw."""
+
+    @abstractmethod
+    def describe(self) -> list[str]:
+        """What it is, for the log."""
+
+    @abstractmethod
+    def write(self, group: h5py.Group) -> None:
+        """Add its stored form to its owner's `group`."""
+
+    @classmethod
+    @abstractmethod
+    def read(cls, group: h5py.Group, sizes: Sizes) -> Self | None:
+        """What `write` added to `group`, if anything."""
+
+    def remove(self, data: Snapshots, layout: Layout, night: "Night") -> None:  # noqa: B027
+        """Take it out of the raw `data`, in place. It and `night` follow `layout`."""
+
+    def on_another_night(self) -> Self:
+        """As much of it as holds once the gains have jumped."""
+        return self
+
+    def covers(self, freqs: FloatArray) -> bool:
+        """Whether it may be used at `freqs`."""
+        return True
+
+    def working_memory(self, layout: Layout) -> int:
+        """Bytes that one thread needs to take it out, beyond the data."""
+        return 0
