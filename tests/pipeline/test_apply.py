@@ -2,11 +2,14 @@
 
 from dataclasses import replace
 from functools import cache
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 import pytest
-from hera_cal.io import HERAData
+from hera_cal.apply_cal import calibrate_and_red_avg
+from hera_cal.io import HERACal, HERAData
+from hera_cal.redcal import get_reds
 from pyuvdata.utils import uvcalibrate
 
 from hera_gencal import GencalError, apply_calibration, calibrate
@@ -16,6 +19,7 @@ from hera_gencal.gains.reference import ReferenceGains
 from hera_gencal.instrument.night import Night
 from hera_gencal.io.solution.beamfile import write_beams
 from hera_gencal.io.write.simulated import to_uvcal, to_uvdata
+from hera_gencal.numerics.iterative import ratio
 from hera_gencal.pipeline.apply import excess
 from hera_gencal.simulate.coupling import near_field
 from hera_gencal.simulate.dishes import receiver_power, simulate_dishes
@@ -94,30 +98,57 @@ def test_every_baseline_is_uvcalibrates(flagged):
     assert_same_baselines(out, expected)
 
 
-def test_group_means_are_weighted_by_their_noise(flagged):
-    data, cal, expected = flagged
+def uneven_powers(data, cal):
+    """Calibrated autocorrelations that differ fourfold, one of them flagged in a channel."""
+    data, autos = data.copy(), data.ant_1_array == data.ant_2_array
+    data.data_array[autos, :, :2] *= 1 + data.ant_1_array[autos, None, None] % 4
+    data.flag_array[autos & (data.ant_1_array == 3), 9] = True
+    return data, uvcalibrate(data, cal, inplace=False, uvd_pol_convention="avg")
+
+
+def test_group_means_are_weighted_by_their_noise_and_state_it(flagged):
+    (data, expected), cal = uneven_powers(*flagged[:2]), flagged[1]
     out = apply_calibration(data, cal, plain_beams())
     assert out.Nbls == ex.LAYOUT.n_groups + 1
     groups = [[(i, i) for i in range(19)]]
     groups += np.split(np.array(pairs_of(ex.LAYOUT)), ex.LAYOUT.group_start[1:-1])
-    for group in groups[::3]:
-        for hand in HANDS:
-            total = weights = nsamples = 0
-            for i, j in np.array(group).tolist():
-                weight = count = expected.get_nsamples(i, j, hand) * ~expected.get_flags(i, j, hand)
-                if i != j:
-                    powers = (
-                        expected.get_data(i, i, 2 * hand[0]),
-                        expected.get_data(j, j, 2 * hand[1]),
-                    )
-                    weight = count / np.abs(np.multiply(*powers))
-                total = total + weight * expected.get_data(i, j, hand)
-                weights, nsamples = weights + weight, nsamples + count
-            key = (*map(int, group[0]), hand)
-            mean = total / np.where(weights > 0, weights, 1)
-            np.testing.assert_allclose(out.get_data(key), mean, atol=1e-5 * rms(mean))
-            np.testing.assert_array_equal(out.get_nsamples(key), nsamples)
-            np.testing.assert_array_equal(out.get_flags(key), nsamples == 0)
+    for group, hand in product(groups[::3], HANDS):
+        total = weights = variance = 0
+        for i, j in np.array(group).tolist():
+            count = expected.get_nsamples(i, j, hand) * ~expected.get_flags(i, j, hand)
+            first, second = (
+                expected.get_data(k, k, 2 * f) for k, f in ((i, hand[0]), (j, hand[1]))
+            )
+            precision = count / np.abs(first * second)
+            weight = precision if i != j else 1.0 * (count > 0)
+            total, weights = total + weight * expected.get_data(i, j, hand), weights + weight
+            variance = variance + ratio(weight**2, precision)
+        key, mean = (*map(int, group[0]), hand), ratio(total, weights)
+        level = np.abs(out.get_data(0, 0, 2 * hand[0]) * out.get_data(0, 0, 2 * hand[1]))
+        nsamples = level * ratio(weights**2, variance)
+        # Channel 9 rests on an interpolated autocorrelation.
+        tolerance = np.where(np.arange(data.Nfreqs) == 9, 2e-2, 1e-5)
+        assert (np.abs(out.get_data(key) - mean) <= tolerance * rms(mean)).all()
+        assert (np.abs(out.get_nsamples(key) - nsamples) <= tolerance * nsamples).all()
+        np.testing.assert_array_equal(out.get_flags(key), weights == 0)
+
+
+def test_both_commands_give_hera_cals_effective_nsamples(tmp_path):
+    data = ex.uvdata(n_pols=1)
+    data.nsample_array[:] = 1
+    autos = data.ant_1_array == data.ant_2_array
+    data.data_array[autos] *= 1 + data.ant_1_array[autos, None, None] % 4
+    path = ex.write(data, tmp_path / "zen.uvh5")
+    assert ex.run(path, "--model", "redcal", "--min_bl_cut", 15, "--max_rerun", 1) == 0
+    gains = HERACal(str(tmp_path / "zen.gen.calfits")).read()[0]
+    file = HERAData(str(path))
+    reds = get_reds(file.data_antpos, pols=["ee"], include_autos=True)
+    means, _, nsamples, _ = calibrate_and_red_avg(file.read()[0], gains, reds, compute_chisq=False)
+    applied = apply_calibration(data, tmp_path / "zen.gen.calfits", plain_beams())
+    for out in (applied, ex.read_vis(tmp_path / "zen.gen_vis.uvh5")):
+        for key in out.get_antpairpols():
+            np.testing.assert_allclose(out.get_nsamples(key), nsamples[key], rtol=1e-4)
+            np.testing.assert_allclose(out.get_data(key), means[key], atol=1e-4 * rms(means[key]))
 
 
 def test_an_antenna_off_the_lattice_passes_through(flagged):

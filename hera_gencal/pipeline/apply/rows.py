@@ -46,7 +46,6 @@ def plan_rows(data: Observation, layout: Layout, all_baselines: bool) -> Rows:
     modelled = kept[np.isin(kept, corrected)]
     if not all_baselines:
         modelled = np.searchsorted(core.groups, modelled)
-    indices = *np.searchsorted(antennas, read.T), edges[kept], edges[kept + 1]
-    runs = Runs(*(np.ascontiguousarray(index, np.int64) for index in indices))
+    runs = Runs.of(*np.searchsorted(antennas, read.T), edges[kept], edges[kept + 1])
     inner = np.searchsorted(antennas, layout.antennas)
     return Rows(antennas, inner, read, written, runs, modelled)

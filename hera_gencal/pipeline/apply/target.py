@@ -14,6 +14,7 @@ from hera_gencal.io.read.seed import read_seed
 from hera_gencal.pipeline.apply.rows import plan_rows
 from hera_gencal.pipeline.job import Input, Job
 from hera_gencal.pipeline.learn.seeding import MOST_TIMES, MOVED
+from hera_gencal.pipeline.means import feed_of
 from hera_gencal.pipeline.messages import run_history
 from hera_gencal.pipeline.reader import Reader
 from hera_gencal.pipeline.resources.budget import Tile
@@ -49,12 +50,9 @@ class Target:
 
     def antennas(self, pol: str, tile: Tile) -> Antennas:
         """One feed's gains and noise at the times and channels of `tile`."""
-        data, gains = self.data, self.cal.gains[pol][tile.where]
-        precision = np.zeros(gains.shape)
-        places = np.searchsorted(self.rows.antennas, data.antennas)
-        precision[places] = data.inverse_powers(pol, tile.times, tile.channels)
-        precision *= np.sqrt(np.outer(data.integration_times, data.channel_widths)[tile.where])
-        return Antennas(gains, precision * ~self.flags[pol][tile.where])
+        gains, live = self.cal.gains[pol][tile.where], ~self.flags[pol][tile.where]
+        feed = feed_of(self.data, tile._replace(pol=pol), self.rows.antennas, gains, live)
+        return feed._replace(level=None) if self.all_baselines else feed
 
     def history(self, key: str | None) -> str:
         """What is done to the file. `key` lets `--resume` know the output."""

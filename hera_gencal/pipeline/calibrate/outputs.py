@@ -101,10 +101,10 @@ def write_file(
     groups = GroupVisWriter(path, data, written, data.pols, history=history, **conventions)
     for pol, solution in solutions.items():
         if solution.solved.any():
-            groups.write(pol, *everything, solution.group_vis, solution.counts)
+            groups.write(pol, *everything, solution.group_vis, solution.nsamples)
     if cut is not None:
-        for tile, means, counts, predicted in average_cut_groups(reader, cut, solutions):
-            groups.write(*tile, means, counts, layout.n_groups)
+        for tile, means, nsamples, predicted in average_cut_groups(reader, cut, solutions):
+            groups.write(*tile, means, nsamples, layout.n_groups)
             if model and predicted is not None:
                 model.write(*tile, predicted, layout.n_baselines)
     cal = to_uvcal(data, layout, solutions, history, scale, convention)

@@ -19,6 +19,7 @@ from hera_gencal.instrument.removal import without_terms
 from hera_gencal.io.write.products import ModelWriter
 from hera_gencal.pipeline.driver import Driver
 from hera_gencal.pipeline.learn.seeding import Beams, Screens
+from hera_gencal.pipeline.means import group_means
 from hera_gencal.pipeline.reader import Reader, blank
 from hera_gencal.pipeline.resources.budget import Tile
 from hera_gencal.redcal.seed.growth import sum_rows
@@ -32,6 +33,7 @@ class Solution(NamedTuple):
     """One polarization. Every array's last two axes are (n_times, n_freqs).
 
     It begins with the fields of a `GainSolution`, and goes on with some of a `SkySolution`.
+    `nsamples` are the effective ones of `group_vis`.
     `held_out` has a first axis of hidden baselines, and holds weight |data - prediction|^2, or NaN
     without data or prediction.
     """
@@ -47,6 +49,7 @@ class Solution(NamedTuple):
     counts: FloatArray
     chisq: FloatArray
     antenna_chisq: FloatArray
+    nsamples: FloatArray
     held_out: FloatArray
 
     @property
@@ -100,9 +103,10 @@ class FileSolver:
         grid = len(data.times), len(data.freqs)
         found = GainSolution.unsolved((job.layout.n_antennas, *grid), complex)
         sky = SkySolution.empty(job.layout, grid, data.dtype)
+        nsamples = np.zeros_like(sky.counts)
         own = self._tiling.only(lambda tile: tile.pol == pol)
         for tile, parts in self.driver.each_tile(f"solving {pol}", _solve_tile, self._work, own):
-            for array, part in zip(_arrays(found, sky), parts, strict=True):
+            for array, part in zip([*_arrays(found, sky), nsamples], parts, strict=True):
                 array[tile.where] = part
         if beams.has_model:
             wary = job.settings.gauge in ("time", "frequency")
@@ -110,7 +114,8 @@ class FileSolver:
             found = settle(found, means, job.layout, beams, job.freqs, wary=wary)
         n_hidden = 0 if job.hidden is None else job.hidden.sum()
         held_out = np.full((n_hidden, *grid), np.nan, np.float32)
-        return Solution(*found, sky.group_vis, sky.counts, sky.chisq, sky.antenna_chisq, held_out)
+        quality = sky.chisq, sky.antenna_chisq, nsamples, held_out
+        return Solution(*found, sky.group_vis, sky.counts, *quality)
 
     def gauged(
         self, solutions: Mapping[str, Solution], night: Mapping[str, Reference] | None = None
@@ -157,7 +162,9 @@ def _solve_tile(work: _Work, tile: Tile, threads: int) -> list[ComplexArray]:
     screen.apply(data, layout)
     start = reader.start(tile.pol, screen.firstcal, *map(np.array, tile[1:]))
     data = without_terms(data, layout, beams, overwrite=not reader.kept)
-    return _arrays(*solve_binned(data, layout, start, beams, reader.budget.bins, threads))
+    found, sky = solve_binned(data, layout, start, beams, reader.budget.bins, threads)
+    _, nsamples = group_means(reader.observation, tile, data, layout, found.redcal, found.solved)
+    return [*_arrays(found, sky), nsamples]
 
 
 def _model_tile(work: _Work, tile: Tile, threads: int) -> tuple[ComplexArray, FloatArray]:

@@ -18,8 +18,8 @@ from hera_gencal.pipeline.resources.footprint import BYTES_PER_ROW, LIBRARY_BYTE
 from hera_gencal.terms.beams.cost import working_memory
 
 BYTES_PER_GAIN = 180  # seed, solution, the UVCal, and its copies on the way to a file
-BYTES_PER_GROUP = 24  # a group's visibility, its count and its modelled excess, in a tile
-BYTES_PER_HELD_GROUP = 16  # and in the whole file, which is smoothed before it is written
+BYTES_PER_GROUP = 28  # a group's visibility, count, nsample and non-redundancy, in a tile
+BYTES_PER_HELD_GROUP = 20  # and in the whole file, which is smoothed before it is written
 BYTES_PER_TILE_GAIN = 128
 KEPT_SHARE = 0.35  # of the free memory: a file this small is read once, and kept
 KEPT_SHARE_IF_FITTING = 0.1  # the beam fit has better use for the room
