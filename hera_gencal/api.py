@@ -6,7 +6,7 @@ from typing import Any
 from hera_gencal.errors import GencalError
 from hera_gencal.instrument.instrument import BeamSolution
 from hera_gencal.pipeline.apply.files import apply_in_memory
-from hera_gencal.pipeline.apply.names import APPLY_SETTINGS
+from hera_gencal.pipeline.apply.names import APPLY_SETTINGS, form_of
 from hera_gencal.pipeline.single import solve_in_memory
 from hera_gencal.settings import Settings
 
@@ -41,20 +41,28 @@ def calibrate(uvdata: Any, cal: Any = None, **settings: Any) -> Result:
 
 
 def apply_calibration(
-    uvdata: Any, cal: Any, beams: Any, *, all_baselines: bool = False, **settings: Any
+    uvdata: Any,
+    cal: Any,
+    beams: Any,
+    *,
+    all_baselines: bool = False,
+    uncalibrated: bool = False,
+    **settings: Any,
 ) -> Any:
     """A new `UVData`: calibrated, decoupled, and without the modelled non-redundancy.
 
-    It holds the mean of each redundant group, or `all_baselines`. No gain is solved, and no input
-    is changed. `uvdata` is a `UVData` or a path, `cal` a `UVCal`, a path or a list of them, and
-    `beams` a `BeamSolution` or a path. The keywords are the flags of `hera-gencal apply`, less
-    those of its output files. Bad input raises `GencalError`.
+    It holds the mean of each redundant group, or `all_baselines`; `uncalibrated` gives every
+    baseline with the gains left in. No gain is solved, and no input is changed. `uvdata` is a
+    `UVData` or a path, `cal` a `UVCal`, a path or a list of them, and `beams` a `BeamSolution` or
+    a path. The keywords are the flags of `hera-gencal apply`, less those of its output files. Bad
+    input raises `GencalError`.
     """
     named = _named("apply_calibration", settings)
     for name in named:
         if name not in APPLY_SETTINGS:
             raise GencalError(f"apply_calibration() solves nothing, so it has no {name!r} setting")
-    return apply_in_memory(uvdata, Settings(**{"cal": cal, "beams": beams} | named), all_baselines)
+    given = Settings(**{"cal": cal, "beams": beams} | named)
+    return apply_in_memory(uvdata, given, form_of(all_baselines, uncalibrated))
 
 
 def _named(function: str, settings: dict[str, Any]) -> dict[str, Any]:

@@ -18,6 +18,7 @@ from hera_gencal.io.guard import existing
 from hera_gencal.io.read import exclusions as excluding
 from hera_gencal.io.read.data.visibilities import Observation, open_visibilities
 from hera_gencal.io.write.calibration import calfits_obstacle
+from hera_gencal.pipeline.provenance import warn_if_corrected
 from hera_gencal.pipeline.resources.footprint import check_header_fits
 from hera_gencal.pipeline.resources.runners import Runner, Threads
 from hera_gencal.pipeline.stored import stored_beams
@@ -182,6 +183,7 @@ def _layouts(array: _Array, settings: Settings) -> tuple[Layout, Layout | None]:
 
 def _read_header(settings: Settings, source: Path | Observation, _: int) -> _Header:
     data = open_data(source, settings)
+    warn_if_corrected(data, settings)
     axes = data.antennas, data.positions, data.pairs, data.freqs, data.pols
     return _Header(data.name, *axes, data.diameter, data.times[0], calfits_obstacle(data))
 

@@ -15,6 +15,7 @@ from hera_gencal.geometry.layout import Layout
 from hera_gencal.io.read.exclusions import solar_flags
 from hera_gencal.io.read.seed import Seed, read_seed
 from hera_gencal.pipeline.job import Input, Job, open_data
+from hera_gencal.pipeline.provenance import check_conventions
 from hera_gencal.pipeline.resources.budget import Budget, Tile
 from hera_gencal.pipeline.resources.runners import Runner
 from hera_gencal.redcal.seed.adoption import with_degeneracies_of
@@ -41,6 +42,8 @@ class Reader:
         self.budget.width(1, job.stored.pols.values() if job.stored else [None], kept=False)
         antennas = job.layout.antennas
         self.seed = read_seed(source.seeds, data, antennas) if source.seeds else None
+        if self.seed is not None:
+            check_conventions(data, self.seed)
         self.reference = self._read_reference() if source.references else None
         self.allowed = self._allowed()
         self.kept: dict[Tile, Piece] = {}

@@ -29,6 +29,16 @@ def test_runs_settings_file_serves(words, tmp_path, capsys):
     assert out.Nbls == 190 and out.get_flags(3, 4).all() and not out.get_flags(4, 5).any()
 
 
+def test_uncalibrated_is_a_flag_and_a_key(words, tmp_path):
+    (config := tmp_path / "apply.toml").write_text("uncalibrated = true")
+    raw = ex.read_vis(words[0])
+    for asked in (["--uncalibrated"], ["--config", config]):
+        assert apply(words[0], *words[2:], *asked, "--coupling", "off", "--clobber") == 0
+        out = ex.read_vis(tmp_path / "zen0.gen_applied.uvh5")
+        np.testing.assert_allclose(out.data_array, raw.data_array, rtol=1e-6)
+        assert (out.vis_units, out.pol_convention) == ("uncalib", None)
+
+
 @pytest.mark.parametrize("n_files", [1, 2])
 def test_workers_write_the_same(words, tmp_path, n_files):
     words = *words[:n_files], *words[2:]

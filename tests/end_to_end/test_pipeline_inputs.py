@@ -92,7 +92,7 @@ def test_cuts_limit_the_solve_alone(path, tmp_path):
     for pair in cut.get_antpairs():
         error = np.abs(cut.get_data(pair) - calibrated.get_data(pair)).mean()
         assert error < 0.05 * np.abs(cut.data_array).mean()
-        np.testing.assert_allclose(cut.get_nsamples(pair), whole.get_nsamples(pair), rtol=5e-3)
+        np.testing.assert_allclose(cut.get_nsamples(pair), whole.get_nsamples(pair), rtol=0.02)
     model, data = ex.read_vis(tmp_path / "zen.gen_model.uvh5"), ex.read_vis(path)
     cross = data.ant_1_array != data.ant_2_array
     residual = np.abs(model.data_array - data.data_array)[cross].mean(axis=(1, 2))

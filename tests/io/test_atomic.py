@@ -25,7 +25,7 @@ with staged_outputs() as staging:
 FULL_DISK = """
 import resource, sys
 from hera_gencal.errors import GencalError
-from hera_gencal.io.write import atomic
+from hera_gencal.io.write import applied, atomic
 from hera_gencal.io.write import calibration
 from hera_gencal.io.write import products
 from hera_gencal.io.read.data.visibilities import ALL, open_visibilities
@@ -40,8 +40,8 @@ writers = (
     lambda path: calibration.write_calibration(cal, path),
     lambda path: calibration.write_calibration(cal, path, calh5=True),
     lambda path: products.ModelWriter(path, *arguments).write("ee", ALL, ALL, data.vis),
-    lambda path: products.GroupVisWriter(path, *arguments).write(
-        "ee", ALL, ALL, data.vis, data.weights
+    lambda path: applied.GroupVisWriter(path, observation, layout).write(
+        ["ee"], ALL, ALL, data.vis[None], data.weights[None]
     ),
 )
 for writer in writers:

@@ -7,8 +7,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from hera_gencal.geometry.groups import build_layout
 from hera_gencal.instrument.instrument import Instrument
 from hera_gencal.io.guard import offline
-from hera_gencal.io.read.data.visibilities import ALL, open_visibilities
+from hera_gencal.io.read.data.visibilities import ALL, baseline_numbers, open_visibilities
 from hera_gencal.io.write import products, uvh5_writer
+from hera_gencal.io.write.applied import AppliedWriter, GroupVisWriter
 from hera_gencal.io.write.table import write_antenna_table
 from hera_gencal.simulate.arrays import hexagon
 from hera_gencal.terms.beams.models.fiducial import tapered_disc
@@ -30,16 +31,14 @@ def test_group_visibilities_are_read_back_on_their_own_baselines(tmp_path):
         return {"ee": 1, "nn": 2}[pol] * np.exp(-1j * phase)
 
     path = tmp_path / "x.gen_vis.uvh5"
-    writer = products.GroupVisWriter(
-        path, observation, layout, ["ee", "nn"], gain_scale="Jy", pol_convention="avg"
-    )
+    writer = GroupVisWriter(path, observation, layout, units=("Jy", "avg"))
     for pol in observation.pols:
         vis = sky(layout.group_vectors, pol)
         nsamples = np.full(vis.shape, 2.5)
         vis[..., 3], nsamples[..., 4] = np.nan, 0
         for times, channels in (([0, 2], slice(0, 5)), ([1], slice(0, 5)), (ALL, slice(5, 11))):
             where = np.s_[:, times, channels]
-            writer.write(pol, times, channels, vis[where], nsamples[where])
+            writer.write([pol], times, channels, vis[where][None], nsamples[where][None])
     uv = read_back(path, strict_uvw_antpos_check=True)
     assert (uv.Nbls, uv.vis_units, uv.pol_convention) == (layout.n_groups, "Jy", "avg")
     good = ~np.isin(np.arange(12), [3, 4, 11])
@@ -89,11 +88,16 @@ def test_products_of_real_files_pass_the_checks_of_pyuvdata(tmp_path, name, upsa
     ones = np.ones((layout.n_baselines, len(observation.times), len(observation.freqs)), complex)
     arguments = observation, layout, ["ee"]
     products.ModelWriter(tmp_path / "m.uvh5", *arguments).write("ee", ALL, ALL, ones)
-    products.GroupVisWriter(tmp_path / "g.uvh5", *arguments).write("ee", ALL, ALL, ones, ones.real)
+    for writer in (
+        GroupVisWriter(tmp_path / "g.uvh5", observation, layout),
+        AppliedWriter(tmp_path / "a.uvh5", observation, baseline_numbers(layout), "", (None, None)),
+    ):
+        writer.write(["ee"], ALL, ALL, ones[None], ones.real[None])
     for path in tmp_path.iterdir():
         uv = read_back(path)
-        assert uv.get_pols() == ["ee"]
-        assert_allclose(np.abs(uv.data_array[uv.ant_1_array != uv.ant_2_array]), 1, rtol=1e-6)
+        assert uv.get_pols() == ["ee"] or path.name != "m.uvh5"
+        east = uv.data_array[..., uv.get_pols().index("ee")]
+        assert_allclose(np.abs(east[uv.ant_1_array != uv.ant_2_array]), 1, rtol=1e-6)
 
 
 def test_the_antenna_table(tmp_path):

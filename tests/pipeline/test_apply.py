@@ -80,12 +80,12 @@ def flagged():
     return data, cal, uvcalibrate(data, cal, inplace=False, uvd_pol_convention="avg")
 
 
-def assert_same_baselines(out, expected):
+def assert_same_baselines(out, expected, atol=0):
     assert sorted(out.get_antpairs()) == sorted(expected.get_antpairs())
     for key in expected.get_antpairpols():
         good = ~expected.get_flags(key)
         np.testing.assert_array_equal(out.get_flags(key), ~good)
-        np.testing.assert_allclose(out.get_data(key), expected.get_data(key) * good, rtol=1e-5)
+        np.testing.assert_allclose(out.get_data(key), expected.get_data(key) * good, 1e-5, atol)
         np.testing.assert_array_equal(out.get_nsamples(key), expected.get_nsamples(key) * good)
 
 
@@ -313,6 +313,14 @@ def test_the_beams_make_baselines_redundant_and_leave_no_step(unlike):
     first = ex.LAYOUT.group_start[ex.LAYOUT.group]
     assert rms(ours - ours[first]) < 0.4 * rms(plain - plain[first])
     assert np.abs(np.diff(ours - plain, 4)).max() < 0.01 * rms(ours - plain)
+
+
+def test_uncalibrated_is_the_calibrated_output_times_the_gains(unlike):
+    for data, cal, beams in (unlike, (*four_hands(), coupled_beams())):
+        raw = apply_calibration(data, cal, beams, uncalibrated=True)
+        expected = apply_calibration(data, cal, beams, all_baselines=True)
+        assert rms(raw.data_array - data.data_array) > 1e-3 * rms(data.data_array)
+        assert_same_baselines(uvcalibrate(raw, cal, inplace=False), expected, atol=1e-5)
 
 
 def test_correct_beams_off_changes_the_visibilities_and_not_the_gains(unlike, tmp_path):

@@ -43,11 +43,14 @@ class _Piecewise(ABC):
                 for dataset, values in zip(datasets, arrays, strict=True):
                     _store(dataset, rows, channels, column, values.astype(dataset.dtype))
 
-    def subtract(self, column: int, pieces: Iterable[tuple[int, ComplexArray]]) -> None:
-        """Take pieces of (first row, values for it and the next rows) from the visibilities."""
+    def subtract(self, column: int, pieces: Iterable[tuple[IntArray, ComplexArray]]) -> None:
+        """Take pieces of (ascending rows, their values at every channel) from the visibilities."""
         with self._open() as (vis, _, _):
-            for first, values in pieces:
-                vis[first : first + len(values), :, column : column + 1] -= values[:, :, None]
+            for rows, values in pieces:
+                box = np.s_[rows[0] : rows[-1] + 1, :, column : column + 1]
+                block = vis[box]
+                block[rows - rows[0], :, 0] -= values
+                vis[box] = block
 
 
 class PiecewiseFile(_Piecewise):

@@ -13,6 +13,7 @@ from hera_gencal.io.write.applied import AppliedWriter
 from hera_gencal.io.write.atomic import output_path, staged_outputs
 from hera_gencal.pipeline.apply.budget import CorrectionBudget
 from hera_gencal.pipeline.apply.excess import HeldExcess
+from hera_gencal.pipeline.apply.names import Form
 from hera_gencal.pipeline.apply.target import Target
 from hera_gencal.pipeline.apply.tiles import correct_tile, hands_of
 from hera_gencal.pipeline.driver import Driver, Tiling, for_any_folder, open_driver
@@ -28,30 +29,30 @@ SUFFIX = ".gen_applied.uvh5"
 
 
 def apply_files(
-    paths: Sequence[Path], settings: Settings, all_baselines: bool, progress: Progress = no_progress
+    paths: Sequence[Path], settings: Settings, form: Form, progress: Progress = no_progress
 ) -> None:
     """Write each file's `X.gen_applied.uvh5`."""
     _check_given(settings)
     paths, settings = for_any_folder(paths, settings)
     outputs = [output_path(path, SUFFIX, settings.outdir) for path in paths]
-    key = f"{run_key(paths, settings)}-{'baselines' if all_baselines else 'groups'}"
+    key = f"{run_key(paths, settings)}-{form}"
     left = left_to_write(paths, [[output] for output in outputs], settings, key)
     with open_driver(settings, progress) as driver:
         job, sources = _survey(paths, settings, driver)
         files = [(sources[k], outputs[k]) for k in range(len(paths)) if left[k]]
-        list(driver.each_file("correcting files", _write_file, (job, all_baselines, key), files))
+        list(driver.each_file("correcting files", _write_file, (job, form, key), files))
     if len(files) > 1:
         logger.info("wrote %d files, the first %s", len(files), files[0][1])
     elif files:
         logger.info("wrote %s", files[0][1])
 
 
-def apply_in_memory(data: Any, settings: Settings, all_baselines: bool) -> Any:
+def apply_in_memory(data: Any, settings: Settings, form: Form) -> Any:
     """The `UVData` that `apply_files` would write for a path or a `UVData`."""
     _check_given(settings)
     with open_driver(settings) as driver:
         job, (source,) = _survey([data], settings, driver)
-        return _correct(Target(job, source, all_baselines), None, None, BytesIO, driver).uvdata
+        return _correct(Target(job, source, form), None, None, BytesIO, driver).uvdata
 
 
 def _check_given(settings: Settings) -> None:
@@ -69,9 +70,9 @@ def _survey(sources: Sequence[Any], settings: Settings, driver: Driver) -> tuple
     return job, inputs
 
 
-def _write_file(shared: tuple[Job, bool, str], file: tuple[Input, Path], driver: Driver) -> None:
-    (job, all_baselines, key), (source, path) = shared, file
-    target = Target(job, source, all_baselines)
+def _write_file(shared: tuple[Job, Form, str], file: tuple[Input, Path], driver: Driver) -> None:
+    (job, form, key), (source, path) = shared, file
+    target = Target(job, source, form)
     # Beside the output: the system's temporary folder may be small, or held in memory.
     scratch: Callable[[], Any] = partial(TemporaryFile, dir=path.parent)
     with staged_outputs() as staging:
@@ -89,7 +90,7 @@ def _correct(
     job, data, rows = target.job, target.data, target.rows
     budgets = [CorrectionBudget(job, data, rows, len(hands)) for hands in target.hand_sets]
     tilings = [driver.tiling(budget, target.beams.values()) for budget in budgets]
-    out = AppliedWriter(path, data, rows.written, target.cal, target.history(key))
+    out = AppliedWriter(path, data, rows.written, target.history(key), target.units)
     for hands, budget, tiling in zip(target.hand_sets, budgets, tilings, strict=True):
         names, has_data = " and ".join(hands), False
         with open_scratch() as scratch:
@@ -100,7 +101,10 @@ def _correct(
                 if part.excess is not None:
                     held.add(tile, part.excess)
             for times, some, values in held.smoothed(budget.free, driver.threads):
-                out.subtract(hands[0], times, some, values)
+                pairs = rows.corrected[some]
+                if target.form == "uncalibrated":
+                    values *= target.response(hands[0], pairs, times)
+                out.subtract(hands[0], times, pairs, values)
         if not has_data:
             message = "%s, %s: the data, the gains or the exclusions flag all of it"
             logger.warning(message, data.name, names)

@@ -1,5 +1,10 @@
-"""The settings of `run` that mean something to `apply`. The others steer a solve."""
+"""What `apply` can be asked for."""
 
+from typing import Literal, TypeAlias
+
+Form: TypeAlias = Literal["groups", "baselines", "uncalibrated"]  # what the output holds
+
+# The settings of `run` that mean something to `apply`. The others steer a solve.
 APPLY_SETTINGS = (
     *("cal", "beams", "coupling", "correct_beams", "sky_model"),
     *("ex_ants", "metrics_files", "a_priori_ex_ants_yaml", "bl_error_tol", "solar_horizon"),
@@ -7,3 +12,8 @@ APPLY_SETTINGS = (
     *("outdir", "clobber", "resume"),
     *("threads", "max_memory", "nInt_to_load", "workers", "scheduler", "verbose"),
 )
+
+
+def form_of(all_baselines: bool, uncalibrated: bool) -> Form:
+    """Data with their gains left in cannot be averaged, so `uncalibrated` keeps every baseline."""
+    return "uncalibrated" if uncalibrated else "baselines" if all_baselines else "groups"

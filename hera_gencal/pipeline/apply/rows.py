@@ -16,8 +16,8 @@ class Rows:
     """`read` and `written` are pairs of antenna numbers, and `runs` leads from one to the other.
 
     `read` begins with the layout's baselines, and goes on with the autocorrelation of each of
-    `antennas`, among which the layout's are at `inner`. `written` begins with the baselines or
-    groups that the beams correct, and `modelled` gives their places in the sky solution's excess.
+    `antennas`, among which the layout's are at `inner`. `written` is in the file's order.
+    The beams correct those of it at `corrected`, whose places in the sky solution are `modelled`.
     """
 
     antennas: IntArray
@@ -25,6 +25,7 @@ class Rows:
     read: IntArray
     written: IntArray
     runs: Runs
+    corrected: IntArray
     modelled: IntArray
 
 
@@ -36,16 +37,17 @@ def plan_rows(data: Observation, layout: Layout, all_baselines: bool) -> Rows:
     if all_baselines:
         outside = np.setdiff1d(np.arange(len(grid.pairs)), grid.find(*read.T))
         read = np.vstack([read, grid.pairs[outside]])
-        edges, corrected = np.arange(len(read) + 1), np.flatnonzero(core.baselines)
+        edges, inside = np.arange(len(read) + 1), np.flatnonzero(core.baselines)
     else:
-        edges, corrected = np.r_[layout.group_start, len(read)], core.groups
+        edges, inside = np.r_[layout.group_start, len(read)], core.groups
     present = np.flatnonzero(grid.find(*read.T) >= 0)
     kept, first = np.unique(np.searchsorted(edges, present, side="right") - 1, return_index=True)
-    order = np.argsort(~np.isin(kept, corrected), kind="stable")
+    order = np.argsort(grid.rows.max(axis=(1, 2))[grid.find(*read[present[first]].T)])
     kept, written = kept[order], read[present[first[order]]]
-    modelled = kept[np.isin(kept, corrected)]
+    corrected = np.flatnonzero(np.isin(kept, inside))
+    modelled = kept[corrected]
     if not all_baselines:
         modelled = np.searchsorted(core.groups, modelled)
     runs = Runs.of(*np.searchsorted(antennas, read.T), edges[kept], edges[kept + 1])
     inner = np.searchsorted(antennas, layout.antennas)
-    return Rows(antennas, inner, read, written, runs, modelled)
+    return Rows(antennas, inner, read, written, runs, corrected, modelled)

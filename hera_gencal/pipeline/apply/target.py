@@ -5,17 +5,25 @@ from dataclasses import replace
 
 import numpy as np
 
-from hera_gencal.arrays import BoolArray
+from hera_gencal.arrays import BoolArray, ComplexArray, IntArray
 from hera_gencal.errors import GencalError
 from hera_gencal.instrument.instrument import Instrument
 from hera_gencal.instrument.removal import gains_have_moved
 from hera_gencal.io.read.data.hands import hand_numbers, hand_sets
 from hera_gencal.io.read.seed import read_seed
+from hera_gencal.io.write.applied import Units
+from hera_gencal.pipeline.apply.names import Form
 from hera_gencal.pipeline.apply.rows import plan_rows
 from hera_gencal.pipeline.job import Input, Job
 from hera_gencal.pipeline.learn.seeding import MOST_TIMES, MOVED
 from hera_gencal.pipeline.means import feed_of
 from hera_gencal.pipeline.messages import run_history
+from hera_gencal.pipeline.provenance import (
+    APPLIED,
+    CORRECTED,
+    check_conventions,
+    sign_of_calibration,
+)
 from hera_gencal.pipeline.reader import Reader
 from hera_gencal.pipeline.resources.budget import Tile
 from hera_gencal.redcal.averaging import Antennas
@@ -30,14 +38,16 @@ class Target:
     `beams` holds each feed's instrument, less what does not hold under these gains.
     """
 
-    def __init__(self, job: Job, source: Input, all_baselines: bool) -> None:
-        self.job, self.source, self.all_baselines = job, source, all_baselines
+    def __init__(self, job: Job, source: Input, form: Form) -> None:
+        self.job, self.source, self.form = job, source, form
+        self.all_baselines = form != "groups"
         # A reader's own seed would lack the antennas outside the layout.
         reader = Reader(job, replace(source, seeds=()))
         self.data = data = reader.observation
         self.clock, self.bins, self.hand_sets = reader.clock, reader.budget.bins, hand_sets(data)
-        self.rows = plan_rows(data, job.layout, all_baselines)
+        self.rows = plan_rows(data, job.layout, self.all_baselines)
         self.cal = read_seed(source.seeds, data, self.rows.antennas)
+        check_conventions(data, self.cal)
         self.flags: dict[str, BoolArray] = {}
         self.beams: dict[str, Instrument] = {}
         self._notes: list[str] = []
@@ -45,6 +55,8 @@ class Target:
             excluded = job.exclusions.antenna_flags(data, self.rows.antennas, pol)
             self.flags[pol] = self.cal.flags[pol] | excluded[:, None, None] | ~reader.allowed
             self.beams[pol] = self._instrument(pol)
+        if form != "uncalibrated" and (sign := sign_of_calibration(data)):
+            self._warn(f"seems to be calibrated already, as {sign}; the gains are applied on top")
         if lost := sorted(set(hand_numbers(data)).difference(*self.hand_sets)):
             self._warn(f"{', '.join(lost)} left out: cross hands need all four polarizations")
 
@@ -54,12 +66,28 @@ class Target:
         feed = feed_of(self.data, tile._replace(pol=pol), self.rows.antennas, gains, live)
         return feed._replace(level=None) if self.all_baselines else feed
 
+    def response(self, pol: str, pairs: IntArray, times: range) -> ComplexArray:
+        """g_i conj(g_j) for some of the written baselines of a parallel hand."""
+        gains = self.cal.gains[pol][:, times.start : times.stop]
+        first, second = np.searchsorted(self.rows.antennas, self.rows.written[pairs].T)
+        return gains[first] * gains[second].conj()
+
+    @property
+    def units(self) -> Units:
+        """The gains' units and convention, or the data's own if the gains give them none."""
+        convention = self.data.samples.source.provenance()[1]
+        if self.form == "uncalibrated" or self.cal.gain_scale is None:
+            return self.data.vis_units, convention
+        return self.cal.gain_scale, self.cal.pol_convention or convention
+
     def history(self, key: str | None) -> str:
-        """What is done to the file. `key` lets `--resume` know the output."""
+        """The file's history, and what is done to it. `key` lets `--resume` know the output."""
         own = replace(self.job.settings, cal=self.source.seeds)
         kind = "every baseline" if self.all_baselines else "the mean of each redundant group"
-        lines = [f"Applied the gains of cal and solved none; kept {kind}.", *self._notes, ""]
-        return run_history(self.job, self.beams, key, own) + "\n".join(lines)
+        done = CORRECTED if self.form == "uncalibrated" else APPLIED
+        lines = [f"{done}; kept {kind}.", *self._notes, ""]
+        earlier = self.data.samples.source.provenance()[0]
+        return f"{earlier}\n" + run_history(self.job, self.beams, key, own) + "\n".join(lines)
 
     def _instrument(self, pol: str) -> Instrument:
         job, inner = self.job, self.rows.inner

@@ -22,7 +22,7 @@ N_PROBES = 32  # groups by which a snapshot is judged; the shortest, which have 
 class Excess(NamedTuple):
     """The modelled non-redundancy, block by block, and NaN where there is none.
 
-    `values` is that of the first written rows. `probes` is that of a few groups, and `level`
+    `values` is that of the corrected rows. `probes` is that of a few groups, and `level`
     (n_times, n_freqs) the rms of their visibilities.
     """
 
@@ -55,6 +55,8 @@ def correct_tile(target: Target, tile: Tile, threads: int) -> Corrected:
         excess = _parallel_hand(target, tile, vis[0], nsamples[0], feeds[tile.pol[0]], threads)
     else:
         _cross_hands(target, tile, vis, nsamples, feeds)
+    if target.form == "uncalibrated":
+        feeds = {k: feed._replace(gains=np.ones_like(feed.gains)) for k, feed in feeds.items()}
     means, counts = zip(
         *(
             calibrated_means(rows.runs, vis[k], nsamples[k], feeds[first], feeds[second])
@@ -66,7 +68,7 @@ def correct_tile(target: Target, tile: Tile, threads: int) -> Corrected:
     if len(hands) == 2:
         return Corrected(np.stack(means), np.stack(counts), None)
     if excess is not None:
-        excess.values[counts[0][: len(excess.values)] == 0] = np.nan
+        excess.values[counts[0][rows.corrected] == 0] = np.nan
     means[0].imag[np.equal(*rows.written.T)] = 0  # pyuvdata refuses even a rounding error there
     return Corrected(means[0][None], counts[0][None], excess)
 

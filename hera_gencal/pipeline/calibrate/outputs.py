@@ -10,11 +10,12 @@ from typing import Any
 from hera_gencal.geometry.groups import joined
 from hera_gencal.geometry.layout import Layout
 from hera_gencal.instrument.instrument import BeamSolution
-from hera_gencal.io.read.data.visibilities import Observation
+from hera_gencal.io.read.data.visibilities import ALL, Observation
 from hera_gencal.io.solution.beamfile import write_beams
+from hera_gencal.io.write.applied import GroupVisWriter
 from hera_gencal.io.write.atomic import Staging, output_path
 from hera_gencal.io.write.calibration import PolarizationGains, build_uvcal, write_calibration
-from hera_gencal.io.write.products import GroupVisWriter, ModelWriter
+from hera_gencal.io.write.products import ModelWriter
 from hera_gencal.io.write.table import write_antenna_table
 from hera_gencal.pipeline.calibrate.cut_groups import average_cut_groups
 from hera_gencal.pipeline.calibrate.solving import FileSolver, Solution
@@ -81,7 +82,7 @@ def write_file(
 ) -> None:
     """Stage one file's outputs."""
     reader = solver.reader
-    data, layout, (scale, convention) = reader.observation, reader.job.layout, reader.units
+    data, layout = reader.observation, reader.job.layout
     if reader.source.obstacle and not reader.job.settings.calh5:
         message = "%s: writing calh5, not calfits, as %s; hera_cal cannot read calh5"
         logger.warning(message, data.name, reader.source.obstacle)
@@ -95,19 +96,16 @@ def write_file(
         solver.predict(solutions, model)
     reader.kept.clear()
 
-    everything = slice(None), slice(None)
-    conventions = {"gain_scale": scale, "pol_convention": convention}
-    path = staging.path(outputs.vis)
-    groups = GroupVisWriter(path, data, written, data.pols, history=history, **conventions)
-    for pol, solution in solutions.items():
-        if solution.solved.any():
-            groups.write(pol, *everything, solution.group_vis, solution.nsamples)
+    groups = GroupVisWriter(staging.path(outputs.vis), data, written, history, reader.units)
+    for pol, part in solutions.items():
+        if part.solved.any():
+            groups.write([pol], ALL, ALL, part.group_vis[None], part.nsamples[None])
     if cut is not None:
         for tile, means, nsamples, predicted in average_cut_groups(reader, cut, solutions):
-            groups.write(*tile, means, nsamples, layout.n_groups)
+            groups.write([tile.pol], *tile[1:], means[None], nsamples[None], layout.n_groups)
             if model and predicted is not None:
                 model.write(*tile, predicted, layout.n_baselines)
-    cal = to_uvcal(data, layout, solutions, history, scale, convention)
+    cal = to_uvcal(data, layout, solutions, history, *reader.units)
     write_calibration(cal, gains_path, calh5=outputs.gains.suffix == ".calh5")
 
 
