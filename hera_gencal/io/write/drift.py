@@ -23,6 +23,7 @@ def drift_metadata(observation: Observation, pairs: IntArray) -> Any:
 
     uvdata, n_times = UVData(), len(observation.times)
     uvdata.telescope = output_telescope(observation)
+    uvdata.telescope._instrument.required = True  # as in every UVData; equality looks at it
     windows = observation.samples.header.windows[observation.samples.channel_order]
     if np.count_nonzero(np.diff(windows)) >= len(np.unique(windows)):  # sorting interleaved them
         windows = np.zeros_like(windows)
