@@ -19,6 +19,7 @@ COMMANDS = {
     "run": "calibrate visibility files",
     "apply": "write calibrated, corrected visibilities from given gains and a beam file",
     "compare": "calibrate a file, and compare the result with redcal's",
+    "combine": "make one instrument from several nights' beam files, and name changed dishes",
     "info": "describe a file's lattice, groups and the orders that it can support",
     "simulate": "write a simulated observation, with its truth beside it",
 }

@@ -1,6 +1,7 @@
 """The instrument: a list of terms that last a season, and the nights on which they act."""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -9,6 +10,7 @@ from numpy.typing import ArrayLike
 from hera_gencal.arrays import SPEED_OF_LIGHT, BoolArray, ComplexArray, FloatArray, IntArray
 from hera_gencal.errors import GencalError
 from hera_gencal.geometry.layout import Layout
+from hera_gencal.instrument.exporting import checked_frequencies, efield_beam, frequency_grid
 from hera_gencal.instrument.night import Night
 from hera_gencal.terms.beams.models.fiducial import Fiducial, fourier
 from hera_gencal.terms.beams.models.fit import BeamFit
@@ -205,9 +207,7 @@ class BeamSolution:
 
         Under `modes` and `template`, this is the aperture of the physical read-out.
         """
-        if pol not in self.pols:
-            raise GencalError(f"no beams for polarization {pol!r}; there are {list(self.pols)}")
-        beams = self.pols[pol]
+        beams = self._instrument(pol)
         row = int(beams.rows(np.array([antenna]))[0])
         if row < 0:
             raise GencalError(f"no beam for antenna {antenna}")
@@ -229,3 +229,32 @@ class BeamSolution:
             for cosines in (east, north)
         )
         return ((along_east @ image) * along_north).sum(axis=-1)
+
+    def to_uvbeam(self, antenna: int, freqs: ArrayLike | None = None) -> Any:
+        """An antenna's `sky_beam` as an E-field `UVBeam`, with a feed for each polarization.
+
+        `freqs` are in Hz. By default they span the band, closely enough to interpolate.
+        """
+        if freqs is None:
+            bands = [band for each in self.pols.values() for band in each.bands]
+            freqs = frequency_grid(min(b.low for b in bands), max(b.high for b in bands))
+        voltages = {pol: partial(self.sky_beam, antenna, pol) for pol in self.pols}
+        return efield_beam(voltages, checked_frequencies(freqs), f"antenna {antenna}")
+
+    def coupling_matrix(self, pol: str, freqs: ArrayLike) -> ComplexArray:
+        """X at `freqs` Hz, (n_freqs, n, n), in the order of `pols[pol].antennas`; 0 if it has none.
+
+        Calibrated visibilities are (1 + X) S (1 + X)^H, where S are those of uncoupled antennas.
+        """
+        instrument, freqs = self._instrument(pol), checked_frequencies(freqs)
+        if (coupling := instrument.coupling) is None:
+            return np.zeros((len(freqs), *[len(instrument.antennas)] * 2), complex)
+        if not coupling.covers(np.sort(freqs)):
+            low, high = coupling.freqs[[0, -1]] / 1e6
+            raise GencalError(f"the coupling is known only from {low:.3f} to {high:.3f} MHz")
+        return np.array(list(coupling.matrices(instrument.positions, freqs, complex)))
+
+    def _instrument(self, pol: str) -> Instrument:
+        if pol not in self.pols:
+            raise GencalError(f"no beams for polarization {pol!r}; there are {list(self.pols)}")
+        return self.pols[pol]

@@ -40,13 +40,17 @@ def expected_ratio(beams: Instrument, part: PolarizationResult) -> float:
     There they removed some share of redcal's misfit. Here the data may be noisier, so that share
     is asked only of what redcal leaves above the noise.
     """
-    shares = []
-    for band in beams.bands:
-        scores = {trial.label: trial.held_out for trial in band.trials}
-        if band.label in scores and scores.get(REDCAL, 0) > 0:
-            shares.append(1 - scores[band.label] / scores[REDCAL])
     noise = np.minimum(1 / median(part.fitted.frequency[0]), 1)
-    return float(1 - min(shares, default=math.nan) * (1 - noise))
+    return float(1 - (1 - _own_ratio(beams)) * (1 - noise))
+
+
+def _own_ratio(beams: Instrument) -> float:
+    """The held-out ratio on their own night. Older files have it for the beams alone."""
+    if beams.learned is not None and beams.learned.held_out is not None:
+        return beams.learned.held_out
+    tried = ((band.label, {t.label: t.held_out for t in band.trials}) for band in beams.bands)
+    ratios = [each[label] / each[REDCAL] for label, each in tried if {label, REDCAL} <= set(each)]
+    return max(ratios, default=math.nan)
 
 
 def is_stale(comparison: Comparison, pol: str) -> bool:

@@ -1,11 +1,12 @@
 """What every term of the model offers. Each term's folder holds its model, fit and stored form."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, ClassVar, Self
 
 import h5py
 
-from hera_gencal.arrays import FloatArray, IntArray, Snapshots
+from hera_gencal.arrays import BoolArray, FloatArray, IntArray, Snapshots
 from hera_gencal.geometry.layout import Layout
 from hera_gencal.io.solution.schema import Sizes
 
@@ -46,6 +47,21 @@ class Term(ABC):
     def on_another_night(self) -> Self:
         """As much of it as holds once the gains have jumped."""
         return self
+
+    def by_antenna(self) -> dict[str, tuple[FloatArray, FloatArray]]:
+        """Quantities that show if a dish has changed: values and errors, (n_antennas, n_parts)."""
+        return {}
+
+    @classmethod
+    def combined(
+        cls, terms: Mapping[str, Self], usable: Mapping[str, BoolArray]
+    ) -> tuple[Self, dict[str, str]]:
+        """One term from those of several named nights, and why any night was left out.
+
+        All follow the same antennas, of which each night may speak for its `usable` ones.
+        """
+        *earlier, latest = terms
+        return terms[latest], dict.fromkeys(earlier, "only the latest is kept")
 
     def covers(self, freqs: FloatArray) -> bool:
         """Whether it may be used at `freqs`."""

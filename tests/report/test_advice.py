@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 from hera_gencal import BeamSolution, report
-from hera_gencal.instrument.instrument import Trial
 from hera_gencal.io.write.simulated import to_uvcal, to_uvdata
 from hera_gencal.report import sections
 from hera_gencal.simulate.arrays import hexagon
@@ -21,9 +20,8 @@ def with_stored(moved=np.s_[:0]):
     ((label, fit),) = beams.fits.items()
     parameters = fit.parameters.copy()
     parameters[moved] *= -1
-    trials = Trial("redcal", own.redcal, 0), Trial(label, own.gencal, 0)
-    bands = (replace(beams.bands[0], trials=trials),)
-    stored = replace(beams, fits={label: replace(fit, parameters=parameters)}, bands=bands)
+    stored = beams.with_beams(fits={label: replace(fit, parameters=parameters)})
+    stored = replace(stored, learned=beams.learned._replace(held_out=own.ratio))
     sim = cases.simulation(4, hexagon(4))
     settings = {"ex_ants": [36], "max_rerun": 0, "threads": 1}
     return report.compare(

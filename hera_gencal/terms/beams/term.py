@@ -1,6 +1,7 @@
 """The beams as a term: which model serves in which band, and the read-out."""
 
 import json
+from collections.abc import Mapping
 from dataclasses import astuple, dataclass, field, replace
 from itertools import groupby
 from typing import Any
@@ -9,8 +10,9 @@ import h5py
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hera_gencal.arrays import FloatArray, IntArray
+from hera_gencal.arrays import BoolArray, FloatArray, IntArray
 from hera_gencal.io.solution.schema import Sizes, get, put
+from hera_gencal.terms.beams.combining import combine_beams
 from hera_gencal.terms.beams.models.catalogue import MODELS
 from hera_gencal.terms.beams.models.fiducial import Fiducial
 from hera_gencal.terms.beams.models.fit import BeamFit
@@ -18,6 +20,8 @@ from hera_gencal.terms.beams.stored import FIDUCIAL, READOUT, read_fit, write_fi
 from hera_gencal.terms.term import Term
 
 REDCAL = "redcal"
+POINTING = "pointing (degrees east, north)"
+QUANTITIES = {POINTING: [0, 1], "offset (metres east, north)": [2, 3], "width (fraction)": [4]}
 # The keys of a band's JSON, and of a trial's, in the order of their fields.
 BAND_KEYS = ("low", "high", "model", "order", "converged", "iterations")
 TRIAL_KEYS = ("label", "held_out", "evidence")
@@ -107,6 +111,17 @@ class Beams(Term):
     def on_another_night(self) -> "Beams":
         """Without the sky model, which is tied to the gains that it was matched under."""
         return replace(self, fits={key: replace(fit, sky=None) for key, fit in self.fits.items()})
+
+    def by_antenna(self) -> dict[str, tuple[FloatArray, FloatArray]]:
+        """The read-out."""
+        return {k: (self.readout[:, c], self.readout_errors[:, c]) for k, c in QUANTITIES.items()}
+
+    @classmethod
+    def combined(
+        cls, terms: Mapping[str, "Beams"], usable: Mapping[str, BoolArray]
+    ) -> tuple["Beams", dict[str, str]]:
+        """The weighted mean of those whose models agree."""
+        return combine_beams(terms, usable)
 
     def describe(self) -> list[str]:
         """The model of each run of bands."""

@@ -1,6 +1,6 @@
 """Mutual coupling: X_ik = r_k x(b_ik, f) is the voltage that antenna k re-radiates into i."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import h5py
@@ -8,10 +8,18 @@ import numpy as np
 from scipy.linalg import inv
 from scipy.spatial import KDTree
 
-from hera_gencal.arrays import SPEED_OF_LIGHT, ComplexArray, FloatArray, IntArray, Snapshots
+from hera_gencal.arrays import (
+    SPEED_OF_LIGHT,
+    BoolArray,
+    ComplexArray,
+    FloatArray,
+    IntArray,
+    Snapshots,
+)
 from hera_gencal.geometry.layout import Layout
 from hera_gencal.instrument.night import Night
 from hera_gencal.io.solution.schema import Dataset, Schema, Sizes, get, put
+from hera_gencal.terms.coupling.combining import pooled_coupling
 from hera_gencal.terms.coupling.decoupling import RUN, decouple
 from hera_gencal.terms.term import Term
 
@@ -90,6 +98,21 @@ class Coupling(Term):
             reflection=np.r_[self.reflection, 1][rows],
             reflection_errors=np.r_[self.reflection_errors, 1][rows],
         )
+
+    def by_antenna(self) -> dict[str, tuple[FloatArray, FloatArray]]:
+        """The two parts of r."""
+        parts = np.column_stack([self.reflection.real, self.reflection.imag])
+        errors = np.column_stack([self.reflection_errors / np.sqrt(2)] * 2)
+        return {"reflection factor (real, imaginary)": (parts, errors)}
+
+    @classmethod
+    def combined(
+        cls, terms: Mapping[str, "Coupling"], usable: Mapping[str, BoolArray]
+    ) -> tuple["Coupling", dict[str, str]]:
+        """The weighted mean of those that are alike."""
+        mean, kept = pooled_coupling(list(terms.values()), np.array([usable[k] for k in terms]))
+        unlike = (name for name, used in zip(terms, kept, strict=True) if not used)
+        return mean, dict.fromkeys(unlike, "it is unlike the one that is kept")
 
     def covers(self, freqs: FloatArray) -> bool:
         """It changes too fast with frequency to serve beyond its band."""
