@@ -23,7 +23,7 @@ def plot_season(season: Season) -> Figure:
         dates, label = season.dates - start, f"date (days after JD {start:.0f})"
     current = since(season.changes, len(dates), len(season.antennas))
     changed = list(dict.fromkeys(change.row for change in season.changes))
-    panels = figure.subplots(len(pointings), 2, sharey=True, squeeze=False)
+    panels = figure.subplots(len(pointings), 2, sharex=True, sharey=True, squeeze=False)
     for series, pair in zip(pointings, panels, strict=True):
         weights = weights_of(series, current)
         values = levelled(series.values, weights)
@@ -34,7 +34,7 @@ def plot_season(season: Season) -> Figure:
                 curve, bars = values[:, row, part], series.errors[:, row, part]
                 named = f"antenna {season.antennas[row]}" if k < MOST_NAMED else None
                 axes.errorbar(dates, curve, bars.clip(max=90), fmt="o-", ms=4, label=named)
-            axes.set(xlabel=label, ylabel="pointing less the combined one (degrees)")
+            axes.set(xlabel=label, ylabel="pointing - combined (degrees)")
             axes.set_title(f"{series.pol}, {name}", loc="left", fontsize=10)
             axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
             if np.isnan(values).all():
