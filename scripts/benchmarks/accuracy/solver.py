@@ -25,14 +25,12 @@ from hera_gencal.simulate.arrays import HERA_PITCH, hexagon, square
 from hera_gencal.simulate.dishes import PERFECT_DISHES, simulate_dishes
 from hera_gencal.simulate.observation import Simulation, channels, night_times
 from hera_gencal.simulate.paper import RADIUS, STRONG, WEAK, simulate_paper
-from hera_gencal.sky.bright_sources import BRIGHT_SOURCES
 from hera_gencal.terms.beams.fit.beam_fit import fit_model
 from hera_gencal.terms.beams.fit.sample import prepare_sample
 from hera_gencal.terms.beams.models.catalogue import build_model
 from hera_gencal.terms.beams.models.fiducial import tapered_disc
 from hera_gencal.terms.beams.models.fit import BeamFit
 from scripts.benchmarks.accuracy.tools import main, print_header, print_row, run
-from scripts.benchmarks.yardstick.sky import catalogue, coarse_map
 
 SNRS = (1.0, 3.0, 10.0, 100.0, 1000.0)
 ERRORS = {"weak": WEAK, "strong": STRONG}
@@ -189,11 +187,10 @@ def real(args: argparse.Namespace) -> None:
     Channels in which redcal's own held-out chi-squared is ten times its quarter's median hold
     interference, and are left out of both. The last row is the pointing from each half of the band.
     """
-    path, sky = _real_file(), _default_sky()
+    path = _real_file()
     cases: dict[str, dict[str, Any]] = {
         "defaults": {},
         "coupling on": {"coupling": "on"},
-        "sky model": {"sky_model": sky},
     }
     print_header("case", *(f"quarter {k + 1}" for k in range(4)), "decisions")
     totals = np.zeros((len(cases), 2, 4))
@@ -214,7 +211,7 @@ def real(args: argparse.Namespace) -> None:
 
     half = len(open_visibilities(path).freqs) // 2
     halves = [
-        run(path, 0, hold_out, ex_ants=REAL_DEAD, sky_model=sky, **{end: half}).beams
+        run(path, 0, hold_out, ex_ants=REAL_DEAD, **{end: half}).beams
         for end in ("flag_nchan_high", "flag_nchan_low")
     ]
     live = ~np.isin(halves[0].antennas, REAL_DEAD)
@@ -224,12 +221,6 @@ def real(args: argparse.Namespace) -> None:
     print_row(
         float(np.corrcoef(low, high)[0, 1]), np.std([low, high]), np.std(low - high), bars.mean()
     )
-
-
-def _default_sky() -> list[Any]:
-    """The default sky, as a user would give it: the run then tries it on a single sky too."""
-    ra, dec, flux, index = np.transpose(list(BRIGHT_SOURCES.values()))
-    return [catalogue(np.radians(ra), np.radians(dec), flux, index), coarse_map()]
 
 
 def minima(args: argparse.Namespace) -> None:

@@ -1,152 +1,108 @@
-"""Calibrate one night by every method, as a user would, and score each against the truth."""
+"""Calibrate a night with hera-gencal as a user would, and score it beside the peer."""
 
-import logging
+import io
 import time
 from collections.abc import Sequence
+from contextlib import redirect_stderr, redirect_stdout
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from pyuvdata import UVCal, UVData
 
 from hera_gencal import read_beams
-from hera_gencal.arrays import ComplexArray
+from hera_gencal.arrays import BoolArray, ComplexArray
 from hera_gencal.cli.main import main
-from hera_gencal.io.guard import offline
-from hera_gencal.io.write.simulated import to_uvcal
-from scripts.benchmarks.yardstick import peers, scores
+from scripts.benchmarks.yardstick import files, route, scores
 from scripts.benchmarks.yardstick.night import Night
-from scripts.benchmarks.yardstick.sky import known_sky
+from scripts.benchmarks.yardstick.peer import Peer
 
-COMMON = "--clobber", "--threads", "1"
+Figures = dict[str, float]
 
 
 @dataclass(frozen=True, eq=False)
 class Ours:
-    """The first feed's results of one run. `smoothed_vis` is from `apply` with `smoothed` gains."""
+    """What `run` left in `folder`: its gains, smoothed, their flags, and the beam file in use."""
 
+    folder: Path
     gains: ComplexArray
-    smoothed: ComplexArray
-    vis: ComplexArray
-    smoothed_vis: ComplexArray
-    flagged: float
-    beams: Any
+    flags: BoolArray
+    beams: Path
     seconds: float
 
 
-def write_gains(night: Night, gains: Sequence[ComplexArray], path: Path) -> Path:
-    """Each feed's gains as a calh5, flagged where the night is."""
-    cal = to_uvcal([feed.simulation for feed in night.feeds.values()])
-    cal.gain_array[:] = np.transpose(gains, (1, 3, 2, 0))
-    cal.flag_array[:, night.flags] = True
-    with offline():
-        cal.write_calh5(str(path), clobber=True)
-    return path
+def command(folder: Path, *words: object) -> str:
+    """Run `hera-gencal`, and return what it printed, which `log.txt` in `folder` also keeps."""
+    folder.mkdir(parents=True, exist_ok=True)
+    with redirect_stdout(text := io.StringIO()), redirect_stderr(text):
+        code = main([str(word) for word in words])
+    with (folder / "log.txt").open("a") as log:
+        print("$ hera-gencal", *words, "\n" + text.getvalue(), file=log)
+    if code:
+        raise RuntimeError(f"hera-gencal {words[0]} ended with {code}:\n{text.getvalue()}")
+    return text.getvalue()
 
 
-def write_night(night: Night, folder: Path) -> ComplexArray:
-    """Write the data and omnical's gains for them, and return the first feed's."""
-    with offline():
-        night.data.write_uvh5(str(folder / "night.uvh5"), run_check=False, clobber=True)
-    redcal = [peers.omnical(feed) for feed in night.feeds.values()]
-    write_gains(night, redcal, folder / "seed.calh5")
-    return redcal[0]
+def run(
+    night: Night, peer: Peer, folder: Path, flags: Sequence[str] = (), beams: Path | None = None
+) -> Ours:
+    """`hera-gencal run` from the peer's seed, then absolute calibration and smoothing."""
+    o, began = night.options, time.process_time()
+    words = [night.path, "--cal", peer.seed, *_output(folder), *flags]
+    if beams:
+        words += ["--beams", beams]
+    elif o.elevation != 90:
+        words += ["--boresight", o.azimuth, o.elevation]
+    command(folder, "run", *words)
+    seconds = time.process_time() - began
+    gains, flagged = files.read_gains(folder / "night.gen.calfits")
+    gains = route.absolute_and_smooth(night, gains, flagged)
+    files.write_gains(folder / "smooth.calfits", o, gains, flagged | ~night.clean)
+    return Ours(folder, gains, flagged, beams or folder / "night.gen_beams.h5", seconds)
 
 
-def write_sky(night: Night, folder: Path, turn_hours: float = 0.0) -> list[str]:
-    """Write the sky that an observer might know, and return the flags that name it."""
-    paths = [str(folder / name) for name in ("catalogue.skyh5", "map.skyh5")]
-    for model, path in zip(known_sky(night.options.seed, turn_hours), paths, strict=True):
-        model.write_skyh5(path, clobber=True)
-    return ["--sky_model", *paths]
+def apply(night: Night, ours: Ours, flags: Sequence[str] = ()) -> ComplexArray:
+    """The group means that `hera-gencal apply` makes with the smoothed gains."""
+    words = "--cal", ours.folder / "smooth.calfits", "--beams", ours.beams, *_output(ours.folder)
+    command(ours.folder, "apply", night.path, *words, *flags)
+    return files.read_means(ours.folder / "night.gen_applied.uvh5", night.options)
 
 
-def timed_run(folder: Path, flags: Sequence[str]) -> float:
-    """The CPU time of `hera-gencal run` on the `night.uvh5` and `seed.calh5` in `folder`."""
-    inputs = [str(folder / "night.uvh5"), "--cal", str(folder / "seed.calh5")]
-    began = time.process_time()
-    if main(["run", *inputs, *COMMON, *flags]):
-        raise SystemExit("hera-gencal run failed")
-    return time.process_time() - began
+def _output(folder: Path) -> list[object]:
+    return ["--outdir", folder, "--clobber", "--threads", 1]
 
 
-def costs(folder: Path) -> dict[str, float]:
-    """The CPU times of runs that learn nothing, with the instrument that `run_ours` left."""
-    stored = "--beams", str(folder / "night.gen_beams.h5")
-    cases = {
-        "redcal CPU s": ("--model", "redcal"),
-        "stored": stored,
-        "without coupling": (*stored, "--coupling", "off"),
-    }
-    return {
-        name: timed_run(folder, [*flags, "--outdir", str(folder / name)])
-        for name, flags in cases.items()
-    }
+def figures(night: Night, peer: Peer, ours: Ours, means: ComplexArray) -> Figures:
+    """Our figures, most of them over the peer's."""
+    found: Figures = {}
+    for filters, name in ((2, ""), (1, ", notch alone"), (0, ", unfiltered")):
+        theirs, own = (scores.leakage(night, each, filters) for each in (peer.means, means))
+        found[f"times less leakage{name}"] = theirs.mean() / own.mean()
+        if filters == 2:
+            found["peer's leakage / noise"] = theirs.mean()
+            if len(own) > 1:
+                found["times less leakage, worst window"] = np.min(theirs / own)
+    gain_error = scores.gain_error(night, peer.gains)
+    found["gain error / peer's"] = scores.gain_error(night, ours.gains) / gain_error
+    found["peer's gain error, %"] = gain_error
+    found |= visibility_ratios(night, means, peer.means, "peer's")
+    found["peer's visibility error, %"] = scores.visibility_errors(night, peer.means, 2)["all"]
+
+    pols, true = read_beams(ours.beams).pols, scores.truth(night, "pointing")
+    if np.isfinite(true).all():
+        misses = np.array([pols[pol].readout[:, :2] for pol in night.feeds]) - true
+        bars = np.array([pols[pol].readout_errors[:, :2] for pol in night.feeds])
+        found["pointing error, degrees"] = np.sqrt(np.mean(np.abs(misses) ** 2))
+        found["pointings within two bars, %"] = 100 * np.mean(np.abs(misses) < 2 * bars)
+    found["gains flagged, %"] = 100 * ours.flags[..., night.clean].mean()
+    return found | {"CPU seconds of run": ours.seconds}
 
 
-def run_ours(night: Night, folder: Path, flags: Sequence[str]) -> Ours:
-    """`timed_run`, then hera_cal's smoothing of its gains, then `apply`."""
-    data, seconds = str(folder / "night.uvh5"), timed_run(folder, flags)
-    with offline():
-        cal = UVCal.from_file(str(next(folder.glob("night.gen.cal*"))))
-    gains = cal.gain_array.transpose(3, 0, 2, 1)
-    smoothed = [
-        peers.smoothed(night, each, pol) for each, pol in zip(gains, night.feeds, strict=True)
-    ]
-    beams = folder / "night.gen_beams.h5"
-    words = [
-        "--cal",
-        str(write_gains(night, smoothed, folder / "smooth.calh5")),
-        "--beams",
-        str(beams),
-    ]
-    level = logging.root.manager.disable
-    logging.disable(logging.INFO)
-    if main(["apply", data, *words, *COMMON]):
-        raise SystemExit("hera-gencal apply failed")
-    logging.disable(level)
-    own, applied = (read_means(night, folder / f"night.gen_{x}.uvh5") for x in ("vis", "applied"))
-    flagged = float(cal.flag_array[:, ~night.flags].mean())
-    return Ours(gains[0], smoothed[0], own, applied, flagged, read_beams(beams).pols["ee"], seconds)
-
-
-def read_means(night: Night, path: Path) -> ComplexArray:
-    """The first feed's group means in a file, on the layout's groups."""
-    with offline():
-        data = UVData.from_file(str(path), run_check=False)
-    layout = night.layout
-    means = np.zeros((layout.n_groups, len(night.times), len(night.freqs)), complex)
-    held = set(data.get_antpairs())
-    for group, i, j in zip(layout.group, *layout.antennas[[layout.ant1, layout.ant2]], strict=True):
-        if (i, j) in held or (j, i) in held:
-            means[group] = data.get_data(int(i), int(j), "ee")
-    return means
-
-
-def figures(night: Night, ours: Ours, redcal: ComplexArray) -> dict[str, float]:
-    """Our figures for the first feed, most of them over those of `redcal`'s gains."""
-    feed, smoothed = night.feeds["ee"], peers.smoothed(night, redcal)
-
-    def leak(means: ComplexArray) -> float:
-        return scores.leakage(night, feed, means)
-
-    plain, smooth, applied = (
-        leak(scores.calibrated_means(feed, gains)) for gains in (redcal, smoothed, ours.gains)
-    )
-    truth = night.array.errors[:, :2] - night.array.errors[:, :2].mean(axis=0)
-    misses, error = ours.beams.readout[:, :2] - truth, scores.gain_error(night, feed, ours.smoothed)
-    fits = ours.beams.fits.values()
-    return {
-        "gen_vis leakage / redcal's": leak(ours.vis) / plain,
-        "calfits leakage / redcal's": applied / plain,
-        "smoothed redcal's leakage / apply's": smooth / leak(ours.smoothed_vis),
-        "gain error %": error,
-        "/ redcal's": error / scores.gain_error(night, feed, smoothed),
-        "pointing deg": float(np.sqrt(np.mean(misses**2))),
-        "within 2 bars %": 100 * float(np.mean(abs(misses) < 2 * ours.beams.readout_errors[:, :2])),
-        "flagged %": 100 * ours.flagged,
-        "explained %": 100 * max((f.sky.explained for f in fits if f.sky), default=0.0),
-        "coupling %": 100 * ours.beams.coupling.strength if ours.beams.coupling else 0.0,
-        "CPU s": ours.seconds,
-    }
+def visibility_ratios(night: Night, means: ComplexArray, other: ComplexArray, name: str) -> Figures:
+    """The visibility error of `means` over that of `other`, in all and by baseline length."""
+    found = {}
+    for filters, note in ((2, ""), (0, ", unfiltered")):
+        own, theirs = (scores.visibility_errors(night, each, filters) for each in (means, other))
+        for key in own:
+            label = f"visibility error / {name}{note}" + ("" if key == "all" else f", {key}")
+            found[label] = own[key] / theirs[key]
+    return found

@@ -1,158 +1,148 @@
-"""One simulated night: its options, its data and its truth."""
+"""One simulated night: its data, as a file, and its truth."""
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from hera_gencal.arrays import BoolArray, ComplexArray, FloatArray, Snapshots
-from hera_gencal.geometry.clock import DAY
+from hera_gencal.arrays import BoolArray, ComplexArray, FloatArray
 from hera_gencal.geometry.layout import Layout
-from hera_gencal.io.write.simulated import to_uvdata
-from hera_gencal.simulate.arrays import hera, hexagon
-from hera_gencal.simulate.coupling import couple
-from hera_gencal.simulate.dishes import TYPICAL_DISHES, draw_dishes
-from hera_gencal.simulate.gains import GainErrors, draw_gains
-from hera_gencal.simulate.observation import START_JD, Simulation, Stream, Truth, generator
-from scripts.benchmarks.yardstick import systematics
-from scripts.benchmarks.yardstick.visibilities import Array, sky_matrices
+from scripts.benchmarks.yardstick import files, systematics
+from scripts.benchmarks.yardstick.antennas import Antennas
+from scripts.benchmarks.yardstick.cache import Arrays, cached_arrays, cached_folder, load, save
+from scripts.benchmarks.yardstick.dishes import Dishes
+from scripts.benchmarks.yardstick.options import POLS, Options, Scene, Stream, complex_normal
+from scripts.benchmarks.yardstick.visibilities import interpolated, observe
 
-GAINS = GainErrors(delay_ns=20, drift=0.003)
-RECEIVER_SHARE, RECEIVER_SCATTER = 0.4, 0.1  # of a quiet sky's power: 100 K beside 250 K
-START_LST, HOURS_A_DAY = 21.0, 24 / 365.25  # at `START_JD`, and how far it moves in a day
-POLS = ("ee", "nn")
-
-
-@dataclass(frozen=True)
-class Options:
-    """`seconds` sets the noise. `coupling` is its rms between neighbours, by hera_sim's `law` or a
-    "near_field" one. `reflections`, `crosstalk`, `flagged` and `signal` are fractions: of a gain,
-    the autocorrelations, the channels and the noise. Each seed has its own hours of the night.
-    Each of the `times` is seen in `repeats` integrations, over which the sky stands still. So
-    that it may, they last two `seconds` at most in all, and `nsample` makes up their noise."""
-
-    seed: int = 0
-    layout: str = "hexagon"
-    antennas: int = 61
-    times: int = 12
-    repeats: int = 1
-    hours: float = 6.0
-    channels: int = 64
-    low_mhz: float = 150.0
-    high_mhz: float = 181.0
-    seconds: float = 600.0
-    feeds: int = 1
-    coupling: float = 0.0
-    law: str = "hera_sim"
-    reflections: float = 0.0
-    crosstalk: float = 0.0
-    flagged: float = 0.0
-    signal: float = 0.0
-
-    @property
-    def cadence(self) -> float:
-        """The seconds that an integration lasts."""
-        return self.seconds * min(2 / self.repeats, 1)
+# Parts of the cache's keys. Raise the first with any change to the antennas or the sky, and the
+# second with any other change to a night or to its peer.
+SCENE_VERSION, NIGHT_VERSION = 1, 1
+RECEIVER_SHARE, RECEIVER_SCATTER = 0.4, 0.1  # of a quiet sky at 165 MHz: 100 K beside 250 K
 
 
 @dataclass(frozen=True, eq=False)
 class Feed:
-    """One feed, on the layout's baselines. `ideal` is the data as uncoupled antennas with unit
-    gains would see them, with the same noise; `noise` and `signal` are those parts of it.
-    `echoes` (n_antennas, 1, n_freqs) is the cables' factor in the gains."""
+    """One feed of V = G [(1 + X) S (1 + X)^H + C + R + noise] G^H, where X is hera_sim's, if any.
 
-    simulation: Simulation
+    Arrays are (baseline, antenna or group of the layout, time, channel), and in Jy but for the
+    data, `vis` and `autos`. `sky` is S and `crosstalk` is C. `ideal` is what identical, uncoupled
+    antennas see of the sky and the white `signal`, and `noise` the groups' mean noise.
+    `coupling` is X (channel, antenna, antenna), and `receivers` is R (antenna, channel).
+    `pointing` is that of `Antennas`, and `spread` (channel) that of `observe`.
+    """
+
+    vis: ComplexArray
+    autos: FloatArray
+    gains: ComplexArray
+    sky: ComplexArray
+    crosstalk: ComplexArray
     ideal: ComplexArray
-    noise: ComplexArray
     signal: ComplexArray
-    weights: FloatArray
+    noise: ComplexArray
     coupling: ComplexArray
-    echoes: ComplexArray
+    receivers: FloatArray
+    pointing: FloatArray
+    spread: FloatArray
 
 
 @dataclass(frozen=True, eq=False)
 class Night:
-    """`data` is a `UVData`. `flags` marks channels."""
+    """`path` is the UVH5 file. Its flags cover the channels `flagged`, and not the `lines`."""
 
     options: Options
-    array: Array
-    times: FloatArray
-    freqs: FloatArray
-    flags: BoolArray
+    layout: Layout
+    path: Path
     feeds: dict[str, Feed]
-    data: Any
+    flagged: BoolArray
+    lines: BoolArray
 
     @property
-    def layout(self) -> Layout:
-        """The array's layout."""
-        return self.array.layout
+    def clean(self) -> BoolArray:
+        """The channels that are left once a pipeline has also found the `lines`."""
+        return ~(self.flagged | self.lines)
 
 
-def simulate_night(options: Options, cache: Path | None = None) -> Night:
-    """V = G [(I + X) S (I + X)^H + R] G^H, with noise. Only S takes time, and `cache` keeps it."""
-    o, seed = options, options.seed
-    side = round((3 + np.sqrt(12 * o.antennas - 3)) / 6)
-    layout = hexagon(side) if o.layout == "hexagon" else hera(o.antennas)
-    array, n = Array.draw(layout, TYPICAL_DISHES, seed), layout.n_antennas * o.feeds
-    since = np.linspace(0, o.hours / 24, o.times)
-    times = START_JD + round((7 * seed - START_LST) % 24 / HOURS_A_DAY) + since
-    freqs = np.linspace(o.low_mhz, o.high_mhz, o.channels) * 1e6
-    inputs = slice(None, None, 2 // o.feeds)
-    sky = sky_matrices(array, times, freqs, seed, cache)[..., inputs, inputs].repeat(o.repeats, 0)
-    lags = (np.arange(o.repeats) - (o.repeats - 1) / 2) * o.cadence / DAY
-    times, since = (np.add.outer(each, lags).ravel() for each in (times, since))
+def simulate_night(options: Options, cache: Path) -> Night:
+    """The night of these `options`, from the `cache` if it is there."""
+    pols, (flagged, lines) = POLS[: options.feeds], systematics.transmitters(options)
 
-    rng, own = generator(seed, Stream.NOISE), np.arange(n)
-    quiet = sky[..., own, own].real.mean(axis=-1).min(axis=0)
-    receivers = RECEIVER_SHARE * np.polyval(np.polyfit(freqs, quiet, 1), freqs)[:, None]
-    receivers = receivers * rng.lognormal(0, RECEIVER_SCATTER, n)
-    power = (sky[..., own, own].real + receivers) / np.sqrt(o.seconds * (freqs[1] - freqs[0]))
-    sigma = np.sqrt(power[..., None] * power[..., None, :]).astype(np.float32)
-    noise = sigma * systematics.hermitian_noise(rng, sky.shape)
-    flags = np.isin(range(o.channels), rng.permutation(o.channels)[: round(o.flagged * o.channels)])
-    signal = o.signal * systematics.white_signal(layout, sigma, seed)
-    added = noise + systematics.crosstalk(sky, freqs, o.crosstalk, seed)
-    coupling = o.coupling * systematics.coupling(layout, freqs, o.feeds, o.law, seed)
-    seen = (couple(sky + signal, coupling) if o.coupling else sky + signal) + added
-    seen[..., own, own] += receivers
+    def fill(folder: Path) -> None:
+        feeds = [_feed(options, k, cache) for k in range(options.feeds)]
+        for pol, arrays in zip(pols, feeds, strict=True):
+            (folder / pol).mkdir()
+            save(folder / pol, arrays)
+        vis, autos = ([arrays[name] for arrays in feeds] for name in ("vis", "autos"))
+        diameter = _antennas(options.scene, 0, cache).diameter
+        files.write_data(folder / "night.uvh5", options, diameter, vis, autos, flagged)
 
-    gains = np.zeros((len(times), len(freqs), n), complex)
-    for k in range(o.feeds):
-        drawn = draw_gains(layout.n_antennas, START_JD + since, freqs, GAINS, seed, k)
-        gains[..., k :: o.feeds] = np.moveaxis(drawn, 0, -1)
-    gains *= (echoes := systematics.cable_echoes(n, freqs, o.reflections, seed))
-    raw = (seen * gains[..., None] * gains[..., None, :].conj()).astype(np.complex64)
-
-    feeds = {}
-    for k, pol in enumerate(POLS[: o.feeds]):
-        mine = np.s_[k :: o.feeds]
-        pairs = np.s_[..., o.feeds * layout.ant1 + k, o.feeds * layout.ant2 + k]
-        vis, ideal, noises, signals, sigmas = (
-            np.ascontiguousarray(np.moveaxis(each[pairs], -1, 0))
-            for each in (raw, sky + signal + added, noise, signal, sigma)
-        )
-        true = np.moveaxis(gains[..., mine], -1, 0)
-        levels = np.moveaxis(power[..., mine], -1, 0) * np.abs(true) ** 2
-        data = Snapshots(vis, ~flags / (levels[layout.ant1] * levels[layout.ant2]), freqs)
-        truth = Truth(true, draw_dishes(layout.n_antennas, TYPICAL_DISHES, seed), vis)
-        simulation = Simulation(layout, times, data, levels, truth)
-        faults = coupling[:, mine, mine], echoes.T[mine, None]
-        feeds[pol] = Feed(simulation, ideal, noises, signals, sigmas**-2, *faults)
-    return Night(o, array, times, freqs, flags, feeds, _as_uvdata(feeds, raw, flags, o))
+    key = SCENE_VERSION, NIGHT_VERSION, options
+    folder = cached_folder(cache, f"night{options.seed}", key, fill)
+    feeds = {pol: Feed(**load(folder / pol)) for pol in pols}
+    return Night(options, options.layout, folder / "night.uvh5", feeds, flagged, lines)
 
 
-def _as_uvdata(feeds: dict[str, Feed], raw: ComplexArray, flags: BoolArray, o: Options) -> Any:
-    simulations, count = [feed.simulation for feed in feeds.values()], len(feeds)
-    data = to_uvdata(simulations, cross_hands=count == 2)
-    first, second = (
-        count * np.searchsorted(simulations[0].layout.antennas, ends)
-        for ends in (data.ant_1_array, data.ant_2_array)
+def group_means(layout: Layout, vis: ComplexArray, autos: FloatArray) -> ComplexArray:
+    """Each group's mean, weighted by the noise that the calibrated `autos` predict."""
+    weights, starts = 1 / (autos[layout.ant1] * autos[layout.ant2]), layout.group_start[:-1]
+    return np.add.reduceat(vis * weights, starts) / np.add.reduceat(weights, starts)
+
+
+def _antennas(scene: Scene, feed: int, cache: Path) -> Antennas:
+    return Dishes(scene, feed)
+
+
+def _feed(o: Options, feed: int, cache: Path) -> Arrays:
+    layout, freqs, antennas = o.layout, o.freqs, _antennas(o.scene, feed, cache)
+    key = SCENE_VERSION, o.scene, feed
+    seen = cached_arrays(cache, f"sky{o.seed}", key, lambda: observe(o.scene, antennas))
+    pairs, ideal, spread = (
+        interpolated(seen["freqs"], seen[name], freqs) for name in ("pairs", "ideal", "spread")
     )
-    time = np.unique(data.time_array, return_inverse=True)[1]
-    for column, (a, b) in enumerate([(0, 0), (1, 1), (0, 1), (1, 0)][: data.Npols]):
-        data.data_array[..., column] = raw[time, :, first + a, second + b]
-    data.data_array[first == second, :, :count] = data.data_array[first == second, :, :count].real
-    data.flag_array[:, flags] = True
-    data.integration_time[:], data.nsample_array[:] = o.cadence, o.seconds / o.cadence
-    return data
+    n, own = layout.n_antennas, np.arange(layout.n_antennas)
+    first, second = np.triu_indices(n)
+    cross, auto = np.s_[..., layout.ant1, layout.ant2], np.s_[..., own, own]
+    matrices = np.zeros((o.times, o.channels, n, n), np.complex64)
+    matrices[..., second, first] = pairs.swapaxes(0, 1).conj()
+    matrices[..., first, second] = pairs.swapaxes(0, 1)
+    sky, level = matrices[cross], matrices[auto].real.mean(axis=-1).min(axis=0)
+
+    sizes, slopes = o.generator(Stream.RECEIVERS, feed).normal(0, RECEIVER_SCATTER, (2, n))
+    receivers = RECEIVER_SHARE * np.interp(165e6, freqs, level) * np.exp(sizes)
+    receivers = receivers * (freqs[:, None] / 165e6) ** slopes
+    samples = o.seconds * (freqs[1] - freqs[0])
+
+    signal = complex_normal(o.generator(Stream.SIGNAL, feed), o.times, o.channels, layout.n_groups)
+    signal *= (o.signal * (level + receivers.mean(axis=1)) / np.sqrt(samples))[:, None]
+    matrices[cross] += signal[..., layout.group]
+    matrices[..., layout.ant2, layout.ant1] = matrices[cross].conj()
+    for channel in np.flatnonzero(np.any(systematics.transmitters(o), axis=0)).tolist():
+        matrices[:, channel] += systematics.interference(o, channel, level[channel])
+    coupling = systematics.coupling(o, antennas, feed)
+    mixing = (np.eye(n) + coupling).astype(np.complex64)
+    matrices = mixing @ matrices @ mixing.conj().mT
+
+    rng, autos = o.generator(Stream.NOISE, feed, o.night), matrices[auto].real + receivers
+    crosstalk = systematics.crosstalk(o, autos, feed)
+    noise = np.sqrt(autos[..., layout.ant1] * autos[..., layout.ant2] / samples)
+    noise = noise * complex_normal(rng, *noise.shape)
+    autos *= 1 + rng.standard_normal(autos.shape) / np.sqrt(samples)
+    gains = systematics.gains(o, feed)
+    vis = (matrices[cross] + crosstalk + noise) * gains[..., layout.ant1]
+    vis *= gains[..., layout.ant2].conj()
+
+    waterfalls = {
+        "vis": vis.astype(np.complex64),
+        "autos": (autos * np.abs(gains) ** 2).astype(np.float32),
+        "gains": gains,
+        "sky": sky,
+        "crosstalk": crosstalk,
+        "ideal": ideal.swapaxes(0, 1) + signal,
+        "signal": signal,
+    }
+    return {name: np.moveaxis(array, -1, 0) for name, array in waterfalls.items()} | {
+        "noise": group_means(layout, np.moveaxis(noise, -1, 0), np.moveaxis(autos, -1, 0)),
+        "coupling": coupling,
+        "receivers": receivers.T,
+        "pointing": antennas.pointing,
+        "spread": spread,
+    }

@@ -1,135 +1,96 @@
-"""The true sky, and the rough one that an observer might know."""
+"""A sky of each seed's own: a galaxy, faint and bright sources, and a pair of radio lobes.
+
+Places are unit vectors in the local frame (east, north, up) at the start of the night.
+"""
 
 from dataclasses import dataclass
-from functools import cache
-from pathlib import Path
-from typing import Any
 
 import numpy as np
-from astropy import units
-from astropy.coordinates import Latitude, Longitude
-from astropy_healpix import HEALPix
-from pyradiosky import SkyModel
-from pyradiosky.data import DATA_PATH
+from scipy.spatial.transform import Rotation
 
 from hera_gencal.arrays import SPEED_OF_LIGHT, FloatArray
-from hera_gencal.simulate.observation import REFERENCE_FREQ, Stream, generator
-from hera_gencal.sky.bright_sources import BRIGHT_SOURCES
+from hera_gencal.geometry.hera import hera_location
+from scripts.benchmarks.yardstick.options import Scene, Stream, log_uniform
 
-N_SOURCES = 6000
-FAINTEST_JY, BRIGHTEST_JY = 3.0, 100.0  # Euclidean counts; brighter ones are the real ones
-KNOWN_JY, FLUX_ERROR, MAP_ERROR = 10.0, 0.15, 0.10  # what the observer's sky holds, and how well
-N_WAVES, MULTIPOLES, SLOPE = 400, (15.0, 150.0), -2.4  # the scales that the coarse map lacks
-RIPPLE = 0.08  # their rms, as a fraction of the local brightness
-# Pixels alias the sky's mean onto baselines of this many wavelengths. The diffuse sky itself
-# reaches 32: 24 for its smallest scale, and 8 for the dish.
-ALIAS = 56.0
-RESOLVED = (34.0, 44.0)  # so it fades out between these lengths, where little but the alias is left
-RIM, N_RINGS = (0.85, 0.97), 15  # enough rings for the fringes of the longest of these
-JY_PER_KELVIN_SR = 2 * 1380.649 * (REFERENCE_FREQ / SPEED_OF_LIGHT) ** 2
+FREQ = 150e6  # at which fluxes are given
+SIDEREAL_DAY = 86164.0905  # seconds
+N_FAINT, FAINTEST_JY = 35000, 1.0  # with Euclidean counts, about as in the real sky
+N_KEPT = 700  # the sources that look brightest during the night; the others add little
+GIANTS_JY, GIANTS_APART = (3000.0, 10000.0), np.radians(30)  # two, that far from the beam's track
+LOBES_JY, LOBE_PARTS, LOBE_SIZE, LOBE_GAP = (300.0, 700.0), 10, np.radians(0.15), np.radians(0.6)
+MONOPOLE_K = 220.0
+JY_PER_KELVIN_SR = 2 * 1380.649 * (FREQ / SPEED_OF_LIGHT) ** 2
+MULTIPOLES, N_WAVES, RIPPLE = (3.0, 70.0), 96, 0.25  # of the log brightness, and its rms
+FINEST = 90  # the multipole beyond which the diffuse sky has next to no power
 
 
 @dataclass(frozen=True, eq=False)
-class Points:
-    """Unit vectors `places` (n, 3) in ICRS, with `flux` (Jy at 150 MHz) and spectral `index`."""
+class Sources:
+    """`places` (n, 3), with their `flux` in Jy and spectral `index`."""
 
     places: FloatArray
     flux: FloatArray
     index: FloatArray
 
-    @property
-    def angles(self) -> tuple[FloatArray, FloatArray]:
-        """Right ascension and declination, in radians."""
-        x, y, z = self.places.T
-        return np.arctan2(y, x) % (2 * np.pi), np.arcsin(z)
+
+def pole() -> FloatArray:
+    """The north celestial pole, from HERA's site."""
+    latitude = hera_location().lat.rad
+    return np.array([0, np.cos(latitude), np.sin(latitude)])
 
 
-def sources(seed: int) -> Points:
-    """Random sources, and the real bright ones at fluxes that differ from the listed."""
-    rng = generator(seed, Stream.SKY)
-    ra, dec, flux, index = np.transpose(list(BRIGHT_SOURCES.values()))
-    ra = np.r_[np.radians(ra), rng.uniform(0, 2 * np.pi, N_SOURCES)]
-    dec = np.r_[np.radians(dec), np.arcsin(rng.uniform(-1, 1, N_SOURCES))]
-    shares = rng.uniform((FAINTEST_JY / BRIGHTEST_JY) ** 1.5, 1, N_SOURCES)
-    flux = np.r_[flux * rng.lognormal(0, FLUX_ERROR, len(flux)), FAINTEST_JY * shares ** (-2 / 3)]
-    places = np.column_stack([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)])
-    return Points(places, flux, np.r_[index, rng.normal(-0.8, 0.2, N_SOURCES)])
+def turned(places: FloatArray, seconds: FloatArray) -> FloatArray:
+    """Where `places` (n, 3) are so many `seconds` later, (n_times, n, 3)."""
+    turns = Rotation.from_rotvec(np.outer(-2 * np.pi * seconds / SIDEREAL_DAY, pole()))
+    return places @ turns.as_matrix().mT
 
 
-def diffuse(seed: int, zenith: FloatArray) -> Points:
-    """The Global Sky Model with errors and smaller scales, above the unit vector `zenith`."""
-    directions, areas = _pixels()
-    east = np.cross([0, 0, 1], zenith) / np.hypot(*zenith[:2])
-    places = directions @ np.array([east, np.cross(zenith, east), zenith])
+def sources(scene: Scene, diameter: float) -> Sources:
+    """The sources that matter to antennas of this `diameter`."""
+    rng, night = scene.generator(Stream.SOURCES), scene.times * scene.seconds
+    track = turned(scene.axes[2:], -np.linspace(0, night, 25))[:, 0]
+    zeniths = turned(np.eye(3)[2:], -np.linspace(0, night, 25))[:, 0]
+    places = _unit(rng.standard_normal((N_FAINT, 3)))
+    flux = FAINTEST_JY * rng.uniform(size=N_FAINT) ** (-2 / 3)
+    index = rng.normal(-0.8, 0.25, N_FAINT)
 
-    rng, gsm = generator(seed, Stream.SKY, pol=1), coarse_map()
-    logs = np.zeros((2, gsm.Ncomponents))
-    logs[:, gsm.hpx_inds] = np.log(gsm.stokes[0, -2:].to_value("K"))
-    logs += rng.normal(0, MAP_ERROR, gsm.Ncomponents)
-    grid, angles = HEALPix(gsm.nside, gsm.hpx_order), Points(places, areas, areas).angles
-    low, high = (grid.interpolate_bilinear_lonlat(*(angles * units.rad), row) for row in logs)
-    index = 2 + (high - low) / np.diff(np.log(gsm.freq_array[-2:].value))
+    apart, up = np.arccos((places @ track.T).max(axis=1)), (places @ zeniths.T).max(axis=1) > 0
+    flux[np.flatnonzero(up & (apart > GIANTS_APART))[:2]] = rng.uniform(*GIANTS_JY, 2)
+    rough_beam = np.exp(-2 * (apart * diameter * FREQ / SPEED_OF_LIGHT) ** 2) + 2e-3
+    kept = np.argsort(-flux * rough_beam * up)[:N_KEPT]
 
-    multipoles = np.exp(rng.uniform(np.log(MULTIPOLES[0]), np.log(MULTIPOLES[1]), N_WAVES))
-    waves = rng.standard_normal((3, N_WAVES))
-    waves *= multipoles / np.linalg.norm(waves, axis=0)
-    heights = multipoles ** (1 + SLOPE / 2)
-    heights *= RIPPLE * np.sqrt(2 / np.sum(heights**2))
-    ripple = np.cos(places @ waves + rng.uniform(0, 2 * np.pi, N_WAVES)) @ heights
-    return Points(places, np.exp(high + ripple) * areas * JY_PER_KELVIN_SR, index)
-
-
-@cache
-def _pixels() -> tuple[FloatArray, FloatArray]:
-    """Directions (east, north, up) and solid angles that sum the visible sky in few terms.
-
-    A hexagonal grid in the direction cosines hands over, across `RIM`, to rings near the horizon.
-    """
-    rows, columns = np.mgrid[-ALIAS:ALIAS, -2 * ALIAS : 2 * ALIAS].reshape(2, -1)
-    grid = ((2 * columns + rows) / np.sqrt(3) + 1j * rows) / ALIAS
-    grid = grid[np.abs(grid) < RIM[1]]
-    nodes, weights = np.polynomial.legendre.leggauss(N_RINGS)
-    top, n_around = np.sqrt(1 - RIM[0] ** 2), round(2 * np.pi * (RESOLVED[1] + 2))
-    around = np.exp(2j * np.pi * np.arange(n_around) / n_around)
-    rings = np.outer(np.sqrt(1 - (top * (nodes + 1) / 2) ** 2), around).ravel()
-    plane = np.r_[grid, rings]
-    up, outer = np.sqrt(1 - np.abs(plane) ** 2), np.sin(np.interp(abs(plane), RIM, [0, np.pi / 2]))
-    areas = np.r_[
-        (1 - outer[: len(grid)] ** 2) * 2 / np.sqrt(3) / ALIAS**2 / up[: len(grid)],
-        outer[len(grid) :] ** 2 * np.repeat(weights, n_around) * top * np.pi / n_around,
-    ]
-    return np.column_stack([plane.real, plane.imag, up]), areas
-
-
-@cache
-def coarse_map() -> Any:
-    """The Global Sky Model that pyradiosky installs. Its last frequency is 150 MHz."""
-    return SkyModel.from_file(str(Path(DATA_PATH) / "gsm_icrs.skyh5"))
-
-
-def catalogue(ra: FloatArray, dec: FloatArray, flux: FloatArray, index: FloatArray) -> Any:
-    """A `SkyModel` of sources at these ICRS angles (radians), with `flux` in Jy at 150 MHz."""
-    return SkyModel(
-        name=[f"source{k}" for k in range(len(flux))],
-        ra=Longitude(ra, "rad"),
-        dec=Latitude(dec, "rad"),
-        frame="icrs",
-        stokes=np.outer([1, 0, 0, 0], flux)[:, None] * units.Jy,
-        spectral_type="spectral_index",
-        reference_frequency=np.full(len(flux), REFERENCE_FREQ) * units.Hz,
-        spectral_index=index,
+    centre = _unit(track[rng.integers(6, 19)] + np.radians(4) * rng.standard_normal(3))
+    ends = np.outer([1, -1], _unit(np.cross(centre, rng.standard_normal(3)))) * LOBE_GAP / 2
+    lobes = centre + ends.repeat(LOBE_PARTS, 0) + rng.normal(0, LOBE_SIZE, (2 * LOBE_PARTS, 3))
+    shares = np.repeat([0.65, 0.35], LOBE_PARTS) / LOBE_PARTS
+    return Sources(
+        np.r_[places[kept], _unit(lobes)],
+        np.r_[flux[kept], rng.uniform(*LOBES_JY) * shares],
+        np.r_[index[kept], rng.normal(-0.8, 0.1, 2).repeat(LOBE_PARTS)],
     )
 
 
-def known_sky(seed: int, turn_hours: float = 0.0) -> list[Any]:
-    """A catalogue and a map, as `SkyModel`s. `turn_hours` moves both in right ascension."""
-    true, gsm = sources(seed), coarse_map().copy()
-    kept, turn = true.flux > KNOWN_JY, turn_hours * np.pi / 12
-    flux = true.flux[kept] * generator(seed, Stream.SKY, 2).lognormal(0, FLUX_ERROR, sum(kept))
-    ra, dec = true.angles
-    listed = catalogue(ra[kept] + turn, dec[kept], flux, np.full(len(flux), -0.8))
-    grid = HEALPix(gsm.nside, gsm.hpx_order)
-    lon, lat = grid.healpix_to_lonlat(gsm.hpx_inds)
-    source = grid.lonlat_to_healpix(lon - turn * units.rad, lat)
-    gsm.stokes = gsm.stokes[..., np.argsort(gsm.hpx_inds)[source]]
-    return [listed, gsm]
+def diffuse(scene: Scene, places: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """The brightness in Jy per steradian toward `places` (n, 3), and its spectral index.
+
+    A monopole and a galaxy, turned at random, with a thick and a thin disc that brighten toward
+    its centre. Random waves ripple them both.
+    """
+    rng = scene.generator(Stream.GALAXY)
+    places = places.astype(np.float32)
+    inward, _, height = Rotation.random(None, rng).as_matrix().astype(np.float32) @ places.T
+    thick = np.exp(-((height / 0.25) ** 2) / 2) * (0.7 + 2 * np.exp(2 * (inward - 1)))
+    thin = np.exp(-((height / 0.05) ** 2) / 2) * (1.5 + 10 * np.exp(4 * (inward - 1)))
+
+    multipoles = log_uniform(rng, MULTIPOLES, N_WAVES)
+    waves = (_unit(rng.standard_normal((N_WAVES, 3))).T * multipoles).astype(np.float32)
+    phases = rng.uniform(0, 2 * np.pi, N_WAVES).astype(np.float32)
+    heights = multipoles ** [[-0.3], [-1.0]] * [np.ones(N_WAVES), rng.standard_normal(N_WAVES)]
+    heights = (np.sqrt(2) * _unit(heights)).astype(np.float32)
+    ripple, colour = heights @ np.cos(places @ waves + phases).T
+    kelvin = MONOPOLE_K * (1 + thick + thin) * np.exp(RIPPLE * ripple)
+    return kelvin * JY_PER_KELVIN_SR, -0.55 + 0.08 * colour + 0.2 * thin / (1 + thick + thin)
+
+
+def _unit(vectors: FloatArray) -> FloatArray:
+    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
