@@ -34,6 +34,7 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    importlib.import_module(f"{__name__}.caches").prepare_caches()
     return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
 
 

@@ -20,11 +20,13 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 from hera_gencal.arrays import ComplexArray, FloatArray
+from hera_gencal.caches import prepare_caches
 
 LANES = 16
 AHEAD = 3072  # bytes
 CACHE_LINE = 64
 
+prepare_caches()
 kernel: Callable[..., Any] = numba.njit(cache=True, nogil=True, error_model="numpy")
 inline: Callable[..., Any] = numba.njit(forceinline=True, error_model="numpy")
 

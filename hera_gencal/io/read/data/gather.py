@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import numba
 import numpy as np
 
 from hera_gencal.arrays import SPEED_OF_LIGHT, BoolArray, ComplexArray, FloatArray, IntArray
 from hera_gencal.io.read.data.cadence import Grid
 from hera_gencal.io.read.data.header import Header
 from hera_gencal.io.read.data.sources import Block, FileSource, MemorySource
+from hera_gencal.numerics.lanes import kernel
 
 
 class Entries(NamedTuple):
@@ -130,7 +130,7 @@ class Samples:
         )
 
 
-@numba.njit(cache=True, nogil=True, error_model="numpy")
+@kernel
 def _scatter(
     block: Block,
     local: IntArray,
