@@ -6,7 +6,12 @@ from pyuvdata.utils import uvcalibrate
 
 from hera_gencal.io.guard import offline
 from hera_gencal.io.read.data.visibilities import open_visibilities
-from hera_gencal.io.write.calibration import build_uvcal, calfits_obstacle, write_calibration
+from hera_gencal.io.write.calibration import (
+    DRIFTING,
+    build_uvcal,
+    calfits_obstacle,
+    write_calibration,
+)
 from tests.io.small_files import (
     HERA_DATA,
     make_uvdata,
@@ -108,6 +113,11 @@ def accent(uv):
     uv.telescope.antenna_names = [f"\u00e9{n}" for n in uv.telescope.antenna_numbers]
 
 
+def pad(uv):
+    forms = ["{:<8}", "{:>8}", "{:<20}", "{} "]
+    uv.telescope.antenna_names = [forms[n % 4].format(n) for n in uv.telescope.antenna_numbers]
+
+
 def rename(uv):
     uv.telescope.antenna_names = [f"a-long-name-{n}" for n in uv.telescope.antenna_numbers]
 
@@ -127,6 +137,7 @@ def rename(uv):
         ),
         (lambda uv: uv.select(times=np.unique(uv.time_array)[::2], freq_chans=[0, 4, 8]), None),
         (rename, None),
+        (pad, None),
         (lambda uv: setattr(uv.telescope, "name", "R\u00e9seau"), None),
         (accent, "its antenna names are not plain ASCII"),
     ],
@@ -135,6 +146,18 @@ def test_calh5_takes_over_only_where_calfits_cannot_serve(tmp_path, change, obst
     uv = make_uvdata(n_times=5)
     with offline():
         change(uv)
+    observation, solutions, path = written(uv, tmp_path)
+    assert calfits_obstacle(observation) == obstacle
+    assert_calibrates(uv, observation, solutions, path)
+
+
+@pytest.mark.parametrize(("n_times", "obstacle"), [(30, None), (60, DRIFTING)])
+def test_a_cadence_that_changes_by_a_fraction_of_a_millisecond(tmp_path, n_times, obstacle):
+    uv = make_uvdata(n_times, 2)
+    index = np.unique(uv.time_array, return_inverse=True)[1]
+    uv.time_array += np.maximum(index - n_times // 2, 0) * 2e-4 / 86400
+    with offline():
+        uv.set_lsts_from_time_array()
     observation, solutions, path = written(uv, tmp_path)
     assert calfits_obstacle(observation) == obstacle
     assert_calibrates(uv, observation, solutions, path)

@@ -19,6 +19,8 @@ logger = logging.getLogger(__name__)
 
 SAME_FREQUENCY = 1e-3  # Hz, pyuvdata's tolerance
 FITS_NAME_LENGTH = 8  # pyuvdata cuts antenna names to this, and then cannot match them
+SLIGHT_DRIFT = 0.1  # of a step: each gain still lies well within its own integration
+DRIFTING = "its times drift from even steps by more than uvcalibrate allows"
 
 
 class PolarizationGains(NamedTuple):
@@ -34,10 +36,14 @@ class PolarizationGains(NamedTuple):
 
 
 def calfits_obstacle(observation: Observation) -> str | None:
-    """Why calfits cannot hold gains for this observation, or None if it can."""
+    """Why calfits cannot hold gains for this observation, or None if it can.
+
+    `DRIFTING` comes last, as the one obstacle that does not trouble hera_cal.
+    """
+    times = observation.times
     if np.ptp(observation.samples.header.windows) > 0:
         return "it has several spectral windows"
-    if _unevenness(observation.times) > 0.9 * SAME_TIME:
+    if _unevenness(times) > max(SLIGHT_DRIFT * np.ptp(times) / len(times), 0.9 * SAME_TIME):
         return "its times are not evenly spaced"
     if _unevenness(observation.samples.header.freqs) > 0.9 * SAME_FREQUENCY:
         return "its channels are not evenly spaced"
@@ -48,7 +54,7 @@ def calfits_obstacle(observation: Observation) -> str | None:
         return "its antenna names are not plain ASCII"
     if _unevenness(np.sort(list(observation.pol_numbers.values()))) > 0:
         return "it mixes linear and circular feeds"
-    return None
+    return DRIFTING if _unevenness(times) > 0.9 * SAME_TIME else None
 
 
 def build_uvcal(
@@ -109,14 +115,34 @@ def write_calibration(cal: Any, path: AnyPath, *, calh5: bool = False) -> None:
             hdus[0].header["CRVAL5"] = hdus["TOTQLTY"].header["CRVAL4"] = int(cal.spw_array[0]) + 1
             for number, axis in ((3, cal.time_array), (4, cal.freq_array)):
                 if len(axis) > 1:
-                    step = (axis[-1] - axis[0]) / (len(axis) - 1)
-                    hdus[0].header[f"CDELT{number}"] = step
-                    hdus["TOTQLTY"].header[f"CDELT{number - 1}"] = step
-            if (length := max(map(len, telescope.antenna_names))) > FITS_NAME_LENGTH:
-                table = hdus["ANTENNAS"]
-                names = fits.Column("ANTNAME", f"{length}A", array=telescope.antenna_names)
-                columns = [names if old.name == names.name else old for old in table.columns]
-                hdus["ANTENNAS"] = fits.BinTableHDU.from_columns(columns, table.header)
+                    for hdu, k in ((hdus[0], number), (hdus["TOTQLTY"], number - 1)):
+                        hdu.header[f"CRVAL{k}"], hdu.header[f"CDELT{k}"] = _even_steps(axis)
+        _restore_names(path, list(map(str, telescope.antenna_names)))
+
+
+def _restore_names(path: AnyPath, names: list[str]) -> None:
+    """Store the antennas' names exactly, as `uvcalibrate` matches them, in a calfits file.
+
+    pyuvdata cuts a long name, and astropy strips trailing blanks as it writes and as it reads. In
+    FITS a null ends a string, so such a name is followed by a null, and then by a blank to strip.
+    """
+    from astropy.io import fits
+
+    stored = [name + "\0 " * name.endswith(" ") for name in names]
+    length = max(map(len, stored))
+    if stored == names and length <= FITS_NAME_LENGTH:
+        return
+    with fits.open(path, mode="update") as hdus:
+        table = hdus["ANTENNAS"]
+        others = [column for column in table.columns if column.name != "ANTNAME"]
+        columns = [fits.Column("ANTNAME", f"{length}A", array=names), *others]
+        hdus["ANTENNAS"] = fits.BinTableHDU.from_columns(columns, table.header)
+    with fits.open(path) as hdus:
+        start, width = hdus["ANTENNAS"].fileinfo()["datLoc"], hdus["ANTENNAS"].header["NAXIS1"]
+    with Path(path).open("r+b") as file:
+        for row, name in enumerate(stored):
+            file.seek(start + row * width)
+            file.write(name.encode("ascii"))
 
 
 def output_telescope(observation: Observation) -> Any:
@@ -174,6 +200,14 @@ def _warn_of_unordered_times(observation: Observation) -> None:
         )
 
 
+def _even_steps(axis: FloatArray) -> tuple[float, float]:
+    """The start and the step of a line along the two ends, and midway between the extremes."""
+    step = (axis[-1] - axis[0]) / max(len(axis) - 1, 1)
+    off = axis - axis[0] - step * np.arange(len(axis))
+    return float(axis[0] + (off.max() + off.min()) / 2), float(step)
+
+
 def _unevenness(axis: FloatArray) -> float:
-    """The largest departure from even steps between the two ends."""
-    return float(np.abs(axis - axis[0] - np.linspace(0, axis[-1] - axis[0], len(axis))).max())
+    """The largest departure from `_even_steps`."""
+    start, step = _even_steps(axis)
+    return float(np.abs(axis - start - step * np.arange(len(axis))).max())
