@@ -5,7 +5,7 @@
 import os
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from hera_gencal import options as kind
 from hera_gencal.errors import GencalError
@@ -16,7 +16,6 @@ GAUGES = ("time", "frequency", "reference", "none")
 AUTO_ON_OFF = ("auto", "on", "off")
 SOLVERS = ("joint", "paper")
 ZENITH = (0.0, 90.0)  # azimuth and elevation, in degrees
-PLANE_DIMS = 2  # the phase slopes of a plane array, and redcal_run.py's default
 
 _length = kind.number(0, 1e7)
 _positive = kind.number(0, 1e4, strict=True)
@@ -98,10 +97,10 @@ class Settings:
     max_bl_cut: float | None = option(
         None, optional(_length), "solve without longer groups", "METRES"
     )
-    max_dims: int | None = option(
+    max_dims: int | Literal["auto"] | None = option(
         "auto",
         kind.or_auto(optional(kind.whole(1))),
-        "flag antennas that need more phase slopes; auto is 2, or none with --cal",
+        "flag antennas that need more phase slopes; auto keeps large blocks, or all with --cal",
         "N",
     )
     solar_horizon: float | None = option(
@@ -152,8 +151,8 @@ class Settings:
                 raise GencalError(f"--{setting.name} {error}, not {value!r}") from None
         if self.gauge_reference and self.gauge == "time":
             object.__setattr__(self, "gauge", "reference")
-        if str(self.max_dims) == "auto":  # a seed holds every degeneracy, however many there are
-            object.__setattr__(self, "max_dims", None if self.cal else PLANE_DIMS)
+        if self.max_dims == "auto" and self.cal:  # a seed holds every degeneracy, however many
+            object.__setattr__(self, "max_dims", None)
         for broken, message in self._conflicts():
             if broken:
                 raise GencalError(message)

@@ -1,16 +1,20 @@
 """The gain patterns that redundancy cannot measure."""
 
 from dataclasses import dataclass
+from typing import Literal, TypeAlias
 
 import numpy as np
 
 from hera_gencal.arrays import BoolArray, FloatArray
-from hera_gencal.geometry.groups import antennas_of, redundant_baselines
+from hera_gencal.geometry.groups import antennas_of, is_large_block, redundant_baselines
 from hera_gencal.geometry.layout import Layout
 
-NULL_EIGENVALUE = 1e-11
-SAME_PLACE = 1e-6
-SUBARRAY_TRIALS = 8
+MaxDims: TypeAlias = int | Literal["auto"] | None
+
+PLANE_DIMS = 2  # the phase slopes of a plane array, and redcal_run.py's default
+NULL_EIGENVALUE = 1e-11  # of the largest: above rounding, below the bending of a long row
+SAME_PLACE = 1e-6  # in unit null vectors: far above rounding, and far below a step between antennas
+SUBARRAY_TRIALS = 8  # the fullest groups may all join two blocks, so a few others are tried too
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +28,9 @@ class Degeneracies:
     amplitude: FloatArray
     phase: FloatArray
 
+    def __str__(self) -> str:
+        return f"{self.amplitude.shape[1]} in amplitude, {self.phase.shape[1]} in phase"
+
 
 def degeneracies(layout: Layout, usable: BoolArray) -> Degeneracies:
     """The degeneracies of redundant calibration on the `usable` baselines, shape (n_baselines,)."""
@@ -31,12 +38,14 @@ def degeneracies(layout: Layout, usable: BoolArray) -> Degeneracies:
     return Degeneracies(_null_space(layout, redundant, 1.0), _null_space(layout, redundant, -1.0))
 
 
-def solvable_antennas(layout: Layout, usable: BoolArray, max_dims: int | None = 2) -> BoolArray:
+def solvable_antennas(layout: Layout, usable: BoolArray, max_dims: MaxDims = 2) -> BoolArray:
     """The largest set of antennas found that needs at most `max_dims` phase slopes.
 
     This is the cut of hera_cal's `filter_reds(max_dims=...)`. Antennas without a usable redundant
-    baseline are never solvable. None keeps all the others.
+    baseline are never solvable. None keeps all the others, and "auto" those of the `large_blocks`.
     """
+    if max_dims == "auto":
+        return np.any(large_blocks(layout, usable), axis=0)
     while True:
         usable = redundant_baselines(layout, usable)
         live = antennas_of(layout, usable)
@@ -47,6 +56,37 @@ def solvable_antennas(layout: Layout, usable: BoolArray, max_dims: int | None = 
             return live
         keep = _largest_subarray(layout, usable, places, max_dims)
         usable = usable & keep[layout.ant1] & keep[layout.ant2]
+
+
+def large_blocks(layout: Layout, usable: BoolArray) -> list[BoolArray]:
+    """The largest set of antennas that needs only a plane's slopes, then the other large ones.
+
+    Each further block, such as the MWA's second hexagon, brings degeneracies of its own.
+    """
+    blocks = [solvable_antennas(layout, usable, PLANE_DIMS)]
+    while True:
+        usable = usable & ~blocks[-1][layout.ant1] & ~blocks[-1][layout.ant2]
+        block = solvable_antennas(layout, usable, PLANE_DIMS)
+        if not is_large_block(block, blocks[0]):
+            return blocks
+        blocks.append(block)
+
+
+def describe_freedom(layout: Layout, antennas: BoolArray) -> str | None:
+    """A sentence on the degeneracies of `antennas`, if they have more than a plane array's."""
+    usable = antennas[layout.ant1] & antennas[layout.ant2]
+    free = degeneracies(layout, usable)
+    if free.phase.shape[1] <= PLANE_DIMS + 1:
+        return None
+    blocks = [layout.antennas[block] for block in large_blocks(layout, usable)]
+    apart = [f"the block of {len(block)} with antenna {block[0]}" for block in blocks[1:]]
+    if small := int(antennas.sum()) - sum(map(len, blocks)):
+        apart.append(f"{small} stray antennas")
+    return (
+        f"redundancy does not tie {' and '.join(apart) or 'every antenna'} to the rest: the "
+        f"degeneracies are {free}, not 1 and {PLANE_DIMS + 1}, and absolute calibration must fix "
+        f"them all; --max_dims {PLANE_DIMS} solves only the largest block"
+    )
 
 
 def _null_space(layout: Layout, redundant: BoolArray, sign: float) -> FloatArray:
@@ -84,7 +124,11 @@ def _largest_subarray(
     live = antennas_of(layout, usable)
     best, best_size = np.zeros_like(live), (0, 0)
     for skipped in range(min(SUBARRAY_TRIALS, len(steps))):
-        rest = _project_out(places, np.roll(steps, -skipped, axis=0), n_dims)
+        # The groups must span one block, so those that meet at one antenna come first.
+        order, hub = np.roll(np.arange(len(steps)), -skipped), layout.ant1[leaders[skipped]]
+        meeting = layout.group[usable & ((layout.ant1 == hub) | (layout.ant2 == hub))]
+        order = order[np.argsort(~np.isin(layout.group[leaders[order]], meeting), kind="stable")]
+        rest = _project_out(places, steps[order], n_dims)
         pending = live.copy()
         while pending.sum() >= max(best_size[0], 1):
             flat = pending & (np.abs(rest - rest[pending.argmax()]).max(axis=1) < SAME_PLACE)

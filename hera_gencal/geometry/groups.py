@@ -13,6 +13,8 @@ from hera_gencal.geometry.layout import Layout
 
 # Groups point to this side, a little east of north so that east-west rows are not on the edge.
 HALF_PLANE = np.array([0.0213, 1.0])
+SMALLEST_BLOCK = 7  # antennas: the smallest hexagon, with 7 degrees of freedom to test its own fit
+BLOCK_SHARE = 1 / 8  # of the largest block; HERA's outriggers are a tenth of its core
 
 
 def build_layout(
@@ -88,6 +90,11 @@ def antennas_of(layout: Layout, baselines: BoolArray) -> BoolArray:
     found = np.zeros(layout.n_antennas, bool)
     found[layout.ant1[baselines]] = found[layout.ant2[baselines]] = True
     return found
+
+
+def is_large_block(block: BoolArray, largest: BoolArray) -> bool:
+    """Whether the antennas in `block` are worth solving, although apart from those in `largest`."""
+    return bool(block.sum() >= max(SMALLEST_BLOCK, BLOCK_SHARE * largest.sum()))
 
 
 def _sorted_antennas(antennas: ArrayLike, positions: ArrayLike) -> tuple[IntArray, FloatArray]:
@@ -187,9 +194,15 @@ def _redundant_part(layout: Layout, tolerance: float) -> Layout:
 
 
 def _onto_lattice(layout: Layout, tolerance: float) -> Layout:
-    """Attach the lattice, if there is one, and leave out the antennas that are off it."""
+    """Attach the lattice, if there is one, and leave out the antennas that are off it.
+
+    If those are a large block with a redundancy of its own, the array has no one lattice.
+    """
     fit = find_lattice(layout.positions, tolerance)
     if fit is None:
+        return layout
+    apart = redundant_baselines(layout, ~fit.members[layout.ant1] & ~fit.members[layout.ant2])
+    if is_large_block(antennas_of(layout, apart), fit.members):
         return layout
     layout = select_antennas(replace(layout, indices=fit.indices), fit.members)
     indices = fit.indices[fit.members]

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from hera_gencal.geometry.degeneracy import describe_freedom
 from hera_gencal.io.read.data.symptoms import why_weightless
 from hera_gencal.io.read.exclusions import solar_flags
 from hera_gencal.pipeline.calibrate.solving import Solution
@@ -72,6 +73,12 @@ def log_file(reader: Reader, screens: Screens, solutions: Mapping[str, Solution]
             logger.warning("%s %s: they are not used for it", where, MOVED)
         for line in _describe_file(flagged[pol], solution):
             logger.info("%s: %s", where, line)
+        if Status.UNSOLVABLE in screens[pol].status and reader.job.settings.max_dims is not None:
+            logger.info("%s: --max_dims none keeps any with a redundant baseline", where)
+        if reader.seed is None and (
+            free := describe_freedom(reader.job.layout, screens[pol].active)
+        ):
+            logger.warning("%s: %s", where, free)
         chisq = solution.chisq[snapshots & (solution.chisq > 0)]
         logger.info(
             "%s: solved %d of %d antennas; %s",

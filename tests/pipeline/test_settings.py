@@ -11,7 +11,7 @@ from hera_gencal import GencalError
 from hera_gencal.settings import Settings
 
 SHARED_WITH_REDCAL_RUN = """ex_ants metrics_files a_priori_ex_ants_yaml bl_error_tol min_bl_cut
-    max_bl_cut max_dims flag_nchan_low flag_nchan_high nInt_to_load
+    max_bl_cut flag_nchan_low flag_nchan_high nInt_to_load
     max_rerun upsample downsample outdir clobber verbose"""
 
 
@@ -36,6 +36,7 @@ def test_values_are_normalised_frozen_and_storable():
     assert (settings.model, settings.order, settings.cal) == ("pixel", 2, (Path("a.calfits"),))
     assert json.loads(json.dumps(settings.as_dict()))["ex_ants"] == [1, 2]
     assert Settings(boresight=["-90", 60]).boresight == (270, 60)
+    assert (Settings().max_dims, settings.max_dims) == ("auto", None)
     assert Settings(max_dims="None").max_dims is None
     assert Settings(gauge_reference="a.calfits").gauge == "reference"
     with pytest.raises(FrozenInstanceError):

@@ -8,7 +8,7 @@ import numpy as np
 from hera_gencal.arrays import BoolArray, ComplexArray, FloatArray, IntArray, Snapshots
 from hera_gencal.calibration.gains import solve_gains
 from hera_gencal.calibration.sky import SkySolution
-from hera_gencal.geometry.degeneracy import solvable_antennas
+from hera_gencal.geometry.degeneracy import MaxDims, solvable_antennas
 from hera_gencal.geometry.groups import antennas_of
 from hera_gencal.geometry.layout import Layout
 from hera_gencal.instrument.instrument import Instrument
@@ -87,7 +87,7 @@ def screen_antennas(
     excluded: BoolArray,
     seed: ComplexArray | None,
     like: Firstcal | None,
-    max_dims: int | None,
+    max_dims: MaxDims,
 ) -> Screen:
     """Drop the excluded, the dead and the unsolvable, and zero their weights in `data`.
 
@@ -149,7 +149,7 @@ def drop_outliers(
 
 
 def _drop_unsolvable(
-    screen: Screen, usable: BoolArray, layout: Layout, max_dims: int | None
+    screen: Screen, usable: BoolArray, layout: Layout, max_dims: MaxDims
 ) -> Screen:
     usable = usable & screen.active[layout.ant1] & screen.active[layout.ant2]
     return screen.mark(~solvable_antennas(layout, usable, max_dims), Status.UNSOLVABLE)

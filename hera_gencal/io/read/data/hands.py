@@ -10,12 +10,14 @@ from hera_gencal.io.read.data.visibilities import Observation, Selection
 
 
 def hand_numbers(observation: Observation) -> dict[str, int]:
-    """pyuvdata's number for every polarization of the file, by the names of its physical feeds."""
+    """pyuvdata's number for each polarization of the feeds in use, by their physical names."""
     from pyuvdata.utils import polnum2str
 
     orientation = observation.x_orientation or "east"
     numbers = observation.samples.header.pol_numbers.tolist()
-    return {polnum2str(number, x_orientation=orientation): number for number in numbers}
+    held = {polnum2str(number, x_orientation=orientation): number for number in numbers}
+    ignored = set("".join(observation.ignored_pols))
+    return {name: number for name, number in held.items() if ignored.isdisjoint(name)}
 
 
 def hand_sets(observation: Observation) -> list[tuple[str, ...]]:

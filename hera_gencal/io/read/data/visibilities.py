@@ -38,12 +38,18 @@ class Observation:
     up) in metres. `pairs` (n, 2) lists the cross-correlations, lower number first. Per time:
     `times` (JD), `lsts` (rad), `integration_times` (s). Per channel: `freqs`, `channel_widths`
     (Hz). `pols` names the parallel hands by physical feed and `pol_numbers` gives pyuvdata's
-    number for each. `diameter` is in metres, or None if the file does not say. `location` is an
-    astropy `EarthLocation`, and `path` is None for an object in memory.
+    number for each; `ignored_pols` are those that were not asked for. `diameter` is in metres, or
+    None if the file does not say. `location` is an astropy `EarthLocation`, and `path` is None for
+    an object in memory.
     """
 
     def __init__(
-        self, path: Path | None, header: Header, source: FileSource | MemorySource, upsample: bool
+        self,
+        path: Path | None,
+        header: Header,
+        source: FileSource | MemorySource,
+        upsample: bool,
+        pols: Sequence[str] = (),
     ) -> None:
         self.path = path
         self.name = path.name if path else "the UVData object"
@@ -52,6 +58,8 @@ class Observation:
         self.vis_units = header.vis_units
         self.x_orientation = feeds.x_orientation(header.telescope)
         columns = _parallel_columns(self.name, header, self.x_orientation)
+        self.ignored_pols = _not_among(self.name, pols, list(columns), self.x_orientation)
+        columns = {pol: k for pol, k in columns.items() if pol not in self.ignored_pols}
         self.pols = tuple(columns)
         self.pol_numbers = {pol: int(header.pol_numbers[k]) for pol, k in columns.items()}
 
@@ -157,29 +165,31 @@ def baseline_numbers(layout: Layout) -> IntArray:
 
 
 def open_visibilities(
-    data: Any, *, upsample: bool = False, downsample: bool = False
+    data: Any, *, upsample: bool = False, downsample: bool = False, pols: Sequence[str] = ()
 ) -> Observation:
     """Open a path or a `UVData`. Of a UVH5 file only the header is read; others are read whole.
 
     Baseline-dependent averaging is brought to the longest integration, as `downsample` asks
-    outright, or with `upsample` to the shortest.
+    outright, or with `upsample` to the shortest. With `pols`, only those feeds are used.
     """
     if upsample and downsample:
         raise GencalError("Choose one of --upsample and --downsample.")
     if not isinstance(data, str | PathLike):
-        return _open_uvdata(None, data, upsample)
+        return _open_uvdata(None, data, upsample, pols)
     path = existing(data, directory_ok=True)
     if not is_plain_uvh5(path):
-        return _open_uvdata(path, read_uvdata(path), upsample)
+        return _open_uvdata(path, read_uvdata(path), upsample, pols)
     with reading(path, "UVH5"), offline():
         header = header_of_uvh5(path)
         if header.conjugated:
             logger.warning(CONJUGATED, path.name)
         shape = (len(header.times), len(header.freqs), len(header.pol_numbers))
-        return Observation(path, header, FileSource.open(path, shape), upsample)
+        return Observation(path, header, FileSource.open(path, shape), upsample, pols)
 
 
-def _open_uvdata(path: Path | None, uvdata: Any, upsample: bool) -> Observation:
+def _open_uvdata(
+    path: Path | None, uvdata: Any, upsample: bool, pols: Sequence[str]
+) -> Observation:
     from pyuvdata import UVData
 
     if not isinstance(uvdata, UVData):
@@ -192,7 +202,7 @@ def _open_uvdata(path: Path | None, uvdata: Any, upsample: bool) -> Observation:
             uvdata.remove_flex_pol()
         header = header_of_uvdata(uvdata)
         check_header(str(path or "The UVData object"), header)
-        return Observation(path, header, MemorySource(uvdata), upsample)
+        return Observation(path, header, MemorySource(uvdata), upsample, pols)
 
 
 def _parallel_columns(name: str, header: Header, orientation: str | None) -> dict[str, int]:
@@ -207,6 +217,19 @@ def _parallel_columns(name: str, header: Header, orientation: str | None) -> dic
     if orientation is None and {"ee", "nn"} & set(columns):
         logger.warning("%s does not say where its x feeds point: taking them to be east.", name)
     return dict(sorted(columns.items()))
+
+
+def _not_among(
+    name: str, asked: Sequence[str], held: list[str], orientation: str | None
+) -> tuple[str, ...]:
+    """The parallel hands of `held` that are not `asked` for, by physical feed or by label."""
+    wanted = {feeds.pol_of_feed(feeds.parse_feed(pol), orientation) for pol in asked} or set(held)
+    if absent := sorted(wanted.difference(held)):
+        message = f"{name} has no {' or '.join(absent)} data, only {' and '.join(held)}"
+        if wanted.isdisjoint(held):
+            raise GencalError(f"{message}; see --pols.")
+        logger.warning("%s.", message)
+    return tuple(pol for pol in held if pol not in wanted)
 
 
 def _dishes(name: str, telescope: Any, antennas: IntArray) -> tuple[FloatArray, float | None]:
