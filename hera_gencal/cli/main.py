@@ -10,6 +10,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
+from hera_gencal.caches import prepare_caches
 from hera_gencal.errors import GencalError
 from hera_gencal.options import nearest
 from hera_gencal.version import __version__
@@ -104,6 +105,7 @@ def _execute(args: argparse.Namespace) -> int:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
+        prepare_caches()
         return args.execute(args) or 0
     except KeyboardInterrupt:
         logger.error("interrupted")
