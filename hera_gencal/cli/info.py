@@ -3,68 +3,98 @@
 import argparse
 import math
 from collections.abc import Iterator
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from hera_gencal.cli.run import add_settings, read_config, settings_from
+from hera_gencal.errors import GencalError
 from hera_gencal.settings import Settings
 
 if TYPE_CHECKING:
+    from hera_gencal.arrays import IntArray
     from hera_gencal.geometry.layout import Layout
     from hera_gencal.io.read.data.visibilities import Observation
+    from hera_gencal.pipeline.job import Job
 
-MAX_ORDER = 8
-GROUPS_SHOWN = 6
+MAX_ORDER = 8  # 289 pixels a dish; the count of cells grows slow, and no array gets this far
+GROUPS_SHOWN = 6  # a hexagon's three shortest and three next
 AMPLE_REDUNDANCY = 5  # what the paper calls significant
+SHAPING = (
+    *("diameter", "pols", "ex_ants", "metrics_files", "a_priori_ex_ants_yaml", "bl_error_tol"),
+    *("min_bl_cut", "max_bl_cut", "max_dims", "upsample", "downsample", "verbose"),
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """Add the input, and the one setting that decides its groups."""
+    """Add the input, and the settings of `run` that shape its layout."""
     parser.add_argument("data", type=Path, metavar="DATA", help="a visibility file")
-    parser.add_argument(
-        "--bl_error_tol",
-        default=Settings.bl_error_tol,
-        metavar="METRES",
-        help="largest difference between baselines of one group (default: %(default)s)",
-    )
-    parser.add_argument("--verbose", action="store_true", help="list every redundant group")
+    others = [setting.name for setting in fields(Settings) if setting.name not in SHAPING]
+    wording = {"verbose": "list every redundant group", "seed, beams and gauge": "dishes"}
+    add_settings(parser, others, wording | {"resources": "output"})
 
 
 def run(args: argparse.Namespace) -> None:
     """Print the description. It rests on the header alone, so dead antennas count as live."""
-    from hera_gencal.geometry.groups import build_layout
-    from hera_gencal.io.read.data.visibilities import open_visibilities
+    from hera_gencal.pipeline.job import open_data, survey
 
-    tolerance = Settings(bl_error_tol=args.bl_error_tol).bl_error_tol
-    data = open_visibilities(args.data)
-    layout = build_layout(data.antennas, data.positions, data.pairs, bl_error_tol=tolerance)
-    n_groups = layout.n_groups if args.verbose else GROUPS_SHOWN
-    for lines in (_summary(data, layout), _groups(layout, n_groups), _orders(layout)):
+    given = read_config(args.config) if args.config else {}
+    settings = settings_from(args, {name: given[name] for name in given if name in SHAPING})
+    data = open_data(args.data, settings)
+    job, _ = survey([data], replace(settings, model="redcal"))
+    layout, left_out = _to_solve(data, job)
+    n_groups = layout.n_groups if settings.verbose else GROUPS_SHOWN
+    summary = _summary(data, layout, job.diameter, left_out)
+    for lines in (summary, _groups(layout, n_groups), _orders(layout)):
         print("\n".join(lines), end="\n\n")
 
 
-def _summary(data: "Observation", layout: "Layout") -> Iterator[str]:
+def _to_solve(data: "Observation", job: "Job") -> tuple["Layout", dict[str, "IntArray"]]:
+    """The antennas that `run` would solve in some feed, and the others by their reason."""
+    import numpy as np
+
+    from hera_gencal.geometry.degeneracy import solvable_antennas
+    from hera_gencal.geometry.groups import select_antennas
+
+    layout, numbers = job.layout, job.layout.antennas
+    excluded = np.all([job.exclusions.antenna_flags(data, numbers, pol) for pol in data.pols], 0)
+    usable = ~excluded[layout.ant1] & ~excluded[layout.ant2]
+    kept = solvable_antennas(layout, usable, job.settings.max_dims)
+    if not kept.any():
+        raise GencalError(f"the excluded antennas leave {data.name} no redundant baselines")
+    return select_antennas(layout, kept), {
+        "off the lattice, or with no redundant baseline": np.setdiff1d(data.antennas, numbers),
+        "excluded": numbers[excluded],
+        "not redundant enough; see --max_dims": numbers[~kept & ~excluded],
+    }
+
+
+def _summary(
+    data: "Observation", layout: "Layout", diameter: float | None, left_out: dict[str, "IntArray"]
+) -> Iterator[str]:
     import numpy as np
 
     from hera_gencal.geometry.core import core_of
-    from hera_gencal.geometry.degeneracy import degeneracies
+    from hera_gencal.geometry.degeneracy import degeneracies, describe_freedom
 
     band = f"{data.freqs[0] / 1e6:.2f} to {data.freqs[-1] / 1e6:.2f} MHz"
     yield f"file           {data.name}"
     yield f"times          {len(data.times)}, from JD {data.times[0]:.5f}"
     yield f"channels       {len(data.freqs)}, {band}"
     yield f"polarizations  {', '.join(data.pols)}"
-    size = "" if data.diameter is None else f", {data.diameter:.1f} m across"
+    size = "" if diameter is None else f", {diameter:.1f} m across"
     yield f"antennas       {len(data.antennas)} with data{size}"
-    if len(left_out := np.setdiff1d(data.antennas, layout.antennas)):
-        numbers = ", ".join(map(str, left_out))
-        yield f"left out       {numbers} (off the lattice, or with no redundant baseline)"
+    for reason, numbers in left_out.items():
+        if len(numbers):
+            yield f"left out       {', '.join(map(str, numbers))} ({reason})"
     if len(outriggers := layout.antennas[~core_of(layout).antennas]):
         yield f"outriggers     {', '.join(map(str, outriggers))} (they keep redcal's gains)"
     yield f"lattice        {_lattice(layout)}"
     lone = int(np.sum(np.diff(layout.group_start) == 1))
     yield f"baselines      {layout.n_baselines} in {layout.n_groups} groups; {lone} stand alone"
-    free = degeneracies(layout, np.ones(layout.n_baselines, bool))
-    yield f"degeneracies   {free.amplitude.shape[1]} in amplitude, {free.phase.shape[1]} in phase"
+    yield f"degeneracies   {degeneracies(layout, np.ones(layout.n_baselines, bool))}"
+    if freedom := describe_freedom(layout, np.ones(layout.n_antennas, bool)):
+        yield f"note           {freedom}"
 
 
 def _lattice(layout: "Layout") -> str:

@@ -44,6 +44,22 @@ def test_a_stray_antenna_is_named(tmp_path, capsys):
     assert "rectangular, pitch 14.608 by 21.912 m" in text
 
 
+def test_the_flags_that_shape_the_layout(tmp_path, capsys):
+    (tmp_path / "run.toml").write_text("model = 'pixel'\nex_ants = [0, '5Jnn']\nmax_bl_cut = 15")
+    flags = "--diameter", "4.4", "--config", str(tmp_path / "run.toml")
+    text = info(square(4), tmp_path, capsys, *flags)
+    assert "16 with data, 4.4 m across\nleft out       0 (excluded)\n" in text
+    assert "22 in 2 groups" in text
+
+
+def test_a_second_block_is_named_or_left_out(tmp_path, capsys):
+    places = np.vstack([square(3).positions, square(3).positions + np.array([134.0, 50, 0])])
+    text = info(build_layout(range(18), places), tmp_path, capsys)
+    assert "1 in amplitude, 4 in phase\nnote           redundancy does not tie" in text
+    assert main(["info", str(tmp_path / "a.uvh5"), "--max_dims", "2"]) == 0
+    assert re.search(r"left out +(\d+,? ){9}\(not redundant enough", capsys.readouterr().out)
+
+
 def test_a_line_has_groups_but_no_pixel_model(tmp_path, capsys):
     text = info(build_layout(range(6), np.outer(range(6), [15.0, 0])), tmp_path, capsys)
     assert "15 in 5 groups" in text
