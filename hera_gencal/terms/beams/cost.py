@@ -16,6 +16,7 @@ from hera_gencal.terms.beams.models.fiducial import tapered_disc
 LANE_BYTES = 8 * LANES  # one complex row in single precision
 INTERPRETER = 0.5e9
 BLOCK_OVERHEAD = 5e5  # the interpreter's share of `Cost.work`
+SOLVING_SHARE = 0.2  # of the memory is the threads', so that the sample never depends on them
 FRONT_FILL = 14  # entries of the sparse factor for each shared slot, cell and halving of the array
 
 
@@ -40,9 +41,17 @@ class Cost:
     keeping: float
     work: float
 
-    def blocks_within(self, memory: float, threads: int) -> int:
-        """How many blocks a beam fit can hold in `memory` bytes."""
-        return int((memory - INTERPRETER - threads * self.solving) // self.keeping)
+    def blocks_within(self, memory: float) -> int:
+        """How many blocks a beam fit can hold in `memory` bytes, on any number of threads."""
+        free = memory - INTERPRETER
+        if free < self.solving + self.keeping:
+            return 0
+        return max(int((free - max(self.solving, SOLVING_SHARE * free)) // self.keeping), 1)
+
+    def threads_within(self, memory: float, blocks: int, threads: int) -> int:
+        """As many of `threads` as have room beside that many `blocks`."""
+        room = (memory - INTERPRETER - blocks * self.keeping) // self.solving
+        return int(np.clip(room, 1, threads))
 
 
 def cost_of(model: BeamModel, layout: Layout) -> Cost:
@@ -70,7 +79,7 @@ def cost_of(model: BeamModel, layout: Layout) -> Cost:
 def require_memory(model: BeamModel, layout: Layout, memory: float) -> None:
     """Refuse a model of which not even one block can be fitted."""
     cost = cost_of(model, layout)
-    if cost.blocks_within(memory, 1) < 1:
+    if cost.blocks_within(memory) < 1:
         needed = INTERPRETER + cost.solving + cost.keeping
         raise GencalError(
             f"{model.label} on {layout.n_antennas} antennas needs about {needed / 1e9:.3g} GB, "

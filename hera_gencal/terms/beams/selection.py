@@ -217,9 +217,13 @@ class _Search:
         return [model for model in models if self._room_for(model) >= 1]
 
     def _room_for(self, model: BeamModel) -> int:
-        cost = cost_of(model, self.sample.layout)
-        room = cost.blocks_within(self.options.max_memory, self.options.threads)
-        return max(room, min(cost.blocks_within(self.options.max_memory, 1), 1), 0)
+        return cost_of(model, self.sample.layout).blocks_within(self.options.max_memory)
+
+    def _within_memory(self, model: BeamModel, sample: Sample) -> tuple[Sample, int]:
+        """As much of `sample` as fits, and the threads that fit beside it."""
+        sample, options = sample.thinned(max(self._room_for(model), 1)), self.options
+        cost = cost_of(model, sample.layout)
+        return sample, cost.threads_within(options.max_memory, len(sample.parts), options.threads)
 
     def _fit(
         self,
@@ -229,15 +233,13 @@ class _Search:
         steps: int = MAX_ITERATIONS,
     ) -> Outcome:
         self.progress(model.label)
-        sample = sample.thinned(self._room_for(model))
-        return fit_model(model, sample, self.span, self.options.threads, start, steps)
+        sample, threads = self._within_memory(model, sample)
+        return fit_model(model, sample, self.span, threads, start, steps)
 
     def _fit_to_sky(self, match: Match, sample: Sample) -> Outcome:
         self.progress(match.model.label)
-        threads, room = self.options.threads, max(self._room_for(match.model), 1)
-        outcome = fit_to_sky(
-            match.model, with_sky(sample.thinned(room), match, threads), self.span, threads
-        )
+        sample, threads = self._within_memory(match.model, sample)
+        outcome = fit_to_sky(match.model, with_sky(sample, match, threads), self.span, threads)
         return replace(outcome, fit=replace(outcome.fit, sky=match.prior, oriented=True))
 
     def _with_readout(self, beams: Instrument, fit: BeamFit, *, trusted: bool) -> Instrument:
