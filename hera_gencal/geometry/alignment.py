@@ -10,7 +10,7 @@ from hera_gencal.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from hera_gencal.geometry.degeneracy import Degeneracies, degeneracies
 from hera_gencal.geometry.layout import Layout
 
-CLOSURES_PER_ANTENNA = 4
+CLOSURES_PER_ANTENNA = 4  # to start with; more are taken until they fix every phase
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,8 +12,12 @@ import numpy as np
 from hera_gencal.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from hera_gencal.geometry.layout import Lattice
 
-MIN_MEMBER_FRACTION = 0.75
-MAX_ANCHORS = 16
+MIN_MEMBER_FRACTION = 0.75  # the rest are left out, and a lattice is not worth more of them
+MAX_ANCHORS = 16  # antennas tried as the origin: enough that some stand on their sites
+REACH = 1 / 8  # of the pitch, around a site: a stray antenna falls inside one time in twenty
+SAME_SIZE = 0.2  # cells or gaps that differ by less are alike; rival lattices differ by 3 ** 0.5
+SAME_PITCH = 0.02  # guesses this close grow into the same lattice
+CLOSER = 0.4  # a rectangle has one more parameter than a square, so it must fit this much better
 SIXTH_TURN = complex(np.exp(1j * np.pi / 3))
 
 
@@ -63,7 +67,7 @@ def find_lattice(positions: FloatArray, tolerance: float = 1.0) -> LatticeFit | 
     points = positions[:, 0] + 1j * positions[:, 1]
     best, best_score = None, (0, 0.0, 0.0)
     for guess in _guesses(points, tolerance):
-        reach = min(tolerance, abs(guess.first) / 8)
+        reach = min(tolerance, REACH * abs(guess.first))
         trial = _grow(guess, points, reach)
         misses = trial.locate(points)[1]
         if trial.subdivision > 1 and _crowded(points[misses < reach], abs(trial.first), tolerance):
@@ -76,7 +80,7 @@ def find_lattice(positions: FloatArray, tolerance: float = 1.0) -> LatticeFit | 
         return None
     best = _face_east(best)
     indices, misses = best.locate(points)
-    members = misses < min(tolerance, abs(best.first) / 8)
+    members = misses < min(tolerance, REACH * abs(best.first))
     if not _spans_plane(indices[members]):
         return None
     vectors = np.array([best.first, best.first * best.shape])
@@ -89,7 +93,9 @@ def _beats(new: tuple[int, float, float], old: tuple[int, float, float]) -> bool
     """Compare (members, area per site, rms miss): more members, a coarser grid, a closer fit."""
     if new[0] != old[0]:
         return new[0] > old[0]
-    return new[1] > 1.2 * old[1] or (new[1] > 0.8 * old[1] and new[2] < 0.4 * old[2] - 1e-3)
+    if abs(new[1] - old[1]) > SAME_SIZE * old[1]:
+        return new[1] > old[1]
+    return new[2] < CLOSER * old[2] - 1e-3  # under a millimetre, a closer fit is only rounding
 
 
 def _crowded(points: ComplexArray, pitch: float, tolerance: float) -> bool:
@@ -98,7 +104,7 @@ def _crowded(points: ComplexArray, pitch: float, tolerance: float) -> bool:
     The sites of a split core also form a plain hexagonal lattice; only this tells them apart.
     """
     apart = np.abs(points[:, None] - points[None, :])
-    return bool(np.any((apart > tolerance) & (apart < 0.8 * pitch)))
+    return bool(np.any((apart > tolerance) & (apart < (1 - SAME_SIZE) * pitch)))
 
 
 def _spans_plane(indices: IntArray) -> bool:
@@ -113,13 +119,14 @@ def _guesses(points: ComplexArray, tolerance: float) -> Iterator[_Trial]:
     nearest = _shortest(steps, np.abs(steps) > tolerance)
     pitches: list[float] = []
     for step in nearest[[len(nearest) // 2, len(nearest) // 8, 0]] if len(nearest) else []:
-        if any(abs(abs(step) - pitch) < 0.02 * pitch for pitch in pitches):
+        if any(abs(abs(step) - pitch) < SAME_PITCH * pitch for pitch in pitches):
             continue
         pitches.append(abs(step))
-        first = complex(steps[np.abs(steps - step) < min(tolerance, abs(step) / 8)].mean())
+        first = complex(steps[np.abs(steps - step) < min(tolerance, REACH * abs(step))].mean())
         yield _Trial("hexagonal", first, SIXTH_TURN)
         yield _Trial("square", first, 1j)
         turned = steps / first
+        # The next row is sought over 30 degrees off this one, and may have gaps in it.
         across = np.abs(_shortest(turned, np.abs(turned.imag) > 0.5 * np.abs(turned)).imag)
         if len(across):
             yield _Trial("rectangular", first, 1j * np.sort(across)[len(across) // 3])

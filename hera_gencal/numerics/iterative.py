@@ -10,7 +10,7 @@ import numpy as np
 
 from hera_gencal.arrays import FloatArray
 
-MEMORY = 5
+MEMORY = 5  # past steps kept: the usual depth, and each holds two copies of the unknowns
 
 
 def ratio(top: FloatArray, bottom: FloatArray) -> FloatArray:

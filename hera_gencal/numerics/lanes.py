@@ -22,9 +22,9 @@ from numba.extending import intrinsic, models, overload, register_model
 from hera_gencal.arrays import ComplexArray, FloatArray
 from hera_gencal.caches import prepare_caches
 
-LANES = 16
+LANES = 16  # one AVX-512 register in single precision, or two of AVX2
 AHEAD = 3072  # bytes
-CACHE_LINE = 64
+CACHE_LINE = 64  # bytes, on x86
 
 prepare_caches()
 kernel: Callable[..., Any] = numba.njit(cache=True, nogil=True, error_model="numpy")

@@ -8,7 +8,7 @@ from functools import partial
 from threading import Event
 from typing import TypeVar
 
-BASELINES_PER_THREAD = 1500
+BASELINES_PER_THREAD = 1500  # fewer leave a kernel shorter than the Python around it
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")

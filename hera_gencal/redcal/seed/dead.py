@@ -3,8 +3,9 @@
 import numpy as np
 
 from hera_gencal.arrays import BoolArray, ComplexArray, FloatArray, Snapshots
-from hera_gencal.geometry.groups import redundant_baselines, select_baselines
+from hera_gencal.geometry.groups import select_baselines
 from hera_gencal.geometry.layout import Layout
+from hera_gencal.redcal.seed.empty import unit
 from hera_gencal.redcal.seed.growth import sum_rows
 from hera_gencal.redcal.seed.thinning import sufficient_baselines
 
@@ -23,13 +24,13 @@ def find_dead(data: Snapshots, layout: Layout, gains: ComplexArray) -> BoolArray
     present = (data.weights > 0) & (data.vis != 0)
     partners = np.maximum(_by_antenna(layout, np.ones(layout.n_baselines)), 1)
     samples = _by_antenna(layout, present.mean(axis=(1, 2))) / partners
-    usable = redundant_baselines(layout, present.any(axis=(1, 2)))
-    if not usable.any():
+    keep = sufficient_baselines(layout, present.any(axis=(1, 2)), data.vis[0].size)
+    if not keep.any():
         return np.zeros(layout.n_antennas, bool)
-    keep = sufficient_baselines(layout, usable, data.vis[0].size)
     layout = select_baselines(layout, keep)
-    turns = _unit(gains)
-    phasors = _unit(data.vis[keep]) * present[keep] * turns.conj()[layout.ant1] * turns[layout.ant2]
+    turns = unit(gains).astype(np.complex64)
+    phasors = unit(data.vis[keep]).astype(np.complex64) * present[keep]
+    phasors = phasors * turns.conj()[layout.ant1] * turns[layout.ant2]
     seen, expected, error = _coherence(phasors, layout)
     incoherent = (seen < DEAD_COHERENCE * expected) & (expected - seen > SIGNIFICANCE * error)
     sparse = samples < SPARSE * np.median(samples[samples > 0])
@@ -67,8 +68,3 @@ def _coherence(phasors: ComplexArray, layout: Layout) -> tuple[FloatArray, Float
 def _by_antenna(layout: Layout, values: FloatArray) -> FloatArray:
     n = layout.n_antennas
     return sum_rows(values, layout.ant1, n) + sum_rows(values, layout.ant2, n)
-
-
-def _unit(values: ComplexArray) -> ComplexArray:
-    size = np.abs(values)
-    return (values / np.where(size > 0, size, 1)).astype(np.complex64)

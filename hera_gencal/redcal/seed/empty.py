@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from hera_gencal.arrays import ComplexArray, Snapshots
-from hera_gencal.geometry.groups import redundant_baselines, select_baselines
+from hera_gencal.geometry.groups import select_baselines
 from hera_gencal.geometry.layout import Layout
 from hera_gencal.redcal.seed.firstcal import firstcal
 from hera_gencal.redcal.seed.growth import sum_rows
@@ -23,10 +23,9 @@ def holds_no_sky(data: Snapshots, layout: Layout, seed: ComplexArray | None) -> 
     are taken to have one.
     """
     present = (data.weights > 0) & (data.vis != 0)
-    usable = redundant_baselines(layout, present.any(axis=(1, 2)))
-    if not usable.any() or present.any(axis=(0, 1)).sum() < FEWEST_CHANNELS:
+    keep = sufficient_baselines(layout, present.any(axis=(1, 2)), data.vis[0].size)
+    if not keep.any() or present.any(axis=(0, 1)).sum() < FEWEST_CHANNELS:
         return False
-    keep = sufficient_baselines(layout, usable, data.vis[0].size)
     layout = select_baselines(layout, keep)
     data = Snapshots(data.vis[keep] * present[keep], data.weights[keep], data.freqs)
     for view in _views(data, layout, seed):

@@ -143,6 +143,7 @@ class _RampFit:
         plane = design @ np.linalg.lstsq(design[placed], ramps[placed, 1], rcond=None)[0]
         jumps = self.search.fit(spectra, np.where(placed, 0.0, plane))
         there = (spectra * self.search.phasors(jumps).conj()).real.sum(axis=1)
+        # Noise alone does not double an antenna's coherence; leaving a wrong peak does.
         return ramps + jumps * (spectra.real.sum(axis=1) < 0.5 * there)[:, None]
 
 

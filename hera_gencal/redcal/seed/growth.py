@@ -86,6 +86,7 @@ class _Patch:
         if not support.any():
             return False
         new = np.argsort(-support, kind="stable")[: 1 + int(GROWTH_PER_ROUND * self.solved.sum())]
+        # One with under half the best support waits for a larger patch.
         new = np.sort(new[support[new] >= 0.5 * support.max()])
         chosen = np.flatnonzero(np.isin(outer, new) & (count > 0))
         chosen = chosen[np.argsort(-count[chosen], kind="stable")]

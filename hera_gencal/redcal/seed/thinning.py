@@ -4,6 +4,7 @@ import numpy as np
 
 from hera_gencal.arrays import BoolArray, FloatArray, IntArray
 from hera_gencal.geometry.degeneracy import degeneracies
+from hera_gencal.geometry.groups import redundant_baselines
 from hera_gencal.geometry.layout import Layout
 
 CHEAP_SAMPLES = 300_000  # visibilities that cost less to use than to choose among
@@ -14,11 +15,14 @@ SEED_CHANNELS = 96  # stray peaks in delay then stand at about a tenth of the tr
 def sufficient_baselines(layout: Layout, usable: BoolArray, n_snapshots: int) -> BoolArray:
     """Whole groups that tie the antennas together as firmly as all `usable` baselines do.
 
-    The largest groups have the most signal. Others, drawn at random, join distant parts.
+    The largest groups have the most signal. Others, drawn at random, join distant parts. Baselines
+    that are alone in their group are left out.
     """
+    usable = redundant_baselines(layout, usable)
     if usable.sum() * n_snapshots <= CHEAP_SAMPLES:
         return usable
     sizes = np.bincount(layout.group[usable], minlength=layout.n_groups)
+    # The fourth power lets a few small groups, which are the long ones, pass the large.
     chance = sizes * np.random.default_rng(0).uniform(size=len(sizes)) ** 4
     places = [_place_in_line(layout, usable, merit) for merit in (sizes, chance)]
     n_free = degeneracies(layout, usable).phase.shape[1]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from hera_gencal.arrays import ComplexArray, Snapshots
-from hera_gencal.geometry.groups import redundant_baselines, select_baselines
+from hera_gencal.geometry.groups import select_baselines
 from hera_gencal.geometry.layout import Layout
 from hera_gencal.redcal.seed.empty import FAINTEST, SIGNIFICANCE, group_coherence, unit
 from hera_gencal.redcal.seed.firstcal import Firstcal, firstcal
@@ -24,10 +24,9 @@ def better_start(data: Snapshots, layout: Layout, seed: ComplexArray) -> Firstca
     flipped antenna is enough, since the gain solve seldom turns it round.
     """
     present = (data.weights > 0) & (data.vis != 0)
-    usable = redundant_baselines(layout, present.any(axis=(1, 2)))
-    if not usable.any():
+    keep = sufficient_baselines(layout, present.any(axis=(1, 2)), data.vis[0].size)
+    if not keep.any():
         return None
-    keep = sufficient_baselines(layout, usable, data.vis[0].size)
     some = select_baselines(layout, keep)
 
     def phasors(gains: ComplexArray, channels: slice) -> ComplexArray:

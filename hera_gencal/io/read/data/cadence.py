@@ -13,6 +13,7 @@ logger = logging.getLogger(__name__)
 
 DAY = 86_400.0
 SAME_TIME = 1e-3 / DAY  # pyuvdata's tolerance
+SAME_SLOT = 0.25  # of an integration: above any jitter, and half the offset of two cadences
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +88,7 @@ def _is_baseline_dependent(durations: FloatArray, times: FloatArray, n_pairs: in
     """True if integrations of unlike lengths overlap in time."""
     if len(durations) >= n_pairs * len(times) or len(times) == 1:
         return False
+    # Cadences differ by factors of two, so both limits lie midway between the two cases.
     overlap = np.diff(times).min() * DAY < 0.75 * durations.max()
     return bool(overlap and durations.max() > 1.5 * durations.min() > 0)
 
@@ -99,7 +101,7 @@ def _split_rows(name: str, header: Header) -> tuple[FloatArray, IntArray, IntArr
     seconds = header.durations / copies
     row = np.repeat(np.arange(len(copies)), copies)
     offset = (_rank_within(row) - (copies[row] - 1) / 2) * seconds[row] / DAY
-    times, slot = _distinct(header.times[row] + offset, 0.25 * shortest / DAY)
+    times, slot = _distinct(header.times[row] + offset, SAME_SLOT * shortest / DAY)
     unsplit = copies[row] == 1
     times[slot[unsplit]] = header.times[row[unsplit]]
     return times, row, slot, seconds
@@ -108,7 +110,7 @@ def _split_rows(name: str, header: Header) -> tuple[FloatArray, IntArray, IntArr
 def _merge_rows(header: Header) -> tuple[FloatArray, IntArray, IntArray]:
     """Times at the longest cadence, and the rows that fall within them with their time index."""
     longest = header.durations.max()
-    times, _ = _distinct(header.times[header.durations > 0.99 * longest], 0.25 * longest / DAY)
+    times, _ = _distinct(header.times[header.durations > 0.99 * longest], SAME_SLOT * longest / DAY)
     slot = nearest(times, header.times)
     row = np.flatnonzero(np.abs(header.times - times[slot]) * DAY < longest / 2)
     return times, row, slot[row]

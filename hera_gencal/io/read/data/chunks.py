@@ -19,7 +19,7 @@ SMALLEST_TILE = 2048  # samples; a smaller chunk costs more to ask for than HDF5
 CHANNEL_GAP = 256  # unwanted channels that are cheaper to read than to skip
 SPARSE = 16  # rows are read one by one if fewer than one in this many are wanted
 PLAIN_RATIO = 16  # a chunk that shrank this much is nearly constant, and likely to come again
-REMEMBERED = 8
+REMEMBERED = 8  # such chunks: flags and nsamples, each whole and cut by the array's edges
 
 
 class Picker:

@@ -17,7 +17,7 @@ from hera_gencal.io.read.data.gather import Samples
 
 logger = logging.getLogger(__name__)
 
-CACHE_BYTES = 64 * 2**20
+CACHE_BYTES = 64 * 2**20  # eight integrations of the full array; more are read again
 BATCH_SAMPLES = 2**16  # the autocorrelations of a small array are read for many times at once
 ESTIMATE_LASTS = 300.0  # seconds for which an estimate without autocorrelations is used again
 MAX_PROBES = 2048  # baselines that the estimate without autocorrelations looks at
