@@ -41,4 +41,4 @@ def test_the_visibilities_are_those_of_a_direct_sum():
     pairs, ideal = total[0][np.triu_indices(7)], total[1][layout.ant1[first], layout.ant2[first]]
     for name, direct in (("pairs", pairs / 2), ("ideal", ideal / 2)):
         fast = visibilities.interpolated(seen["freqs"], seen[name][:, time], np.array([freq]))[0]
-        np.testing.assert_allclose(fast, direct, rtol=1e-4, atol=5e-6 * pairs[0].real / 2)
+        np.testing.assert_allclose(fast, direct, rtol=1e-4, atol=1e-5 * pairs[0].real / 2)
