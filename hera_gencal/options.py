@@ -9,6 +9,8 @@ from dataclasses import field
 from pathlib import Path
 from typing import Any
 
+from hera_gencal.io.feeds import is_feed, parse_feed
+
 Converter = Callable[[Any], Any]
 
 GIGABYTES = {"k": 1e-6, "m": 1e-3, "g": 1.0, "t": 1e3}
@@ -144,6 +146,13 @@ def antenna(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return tuple(map(antenna, value))
     return value.item() if hasattr(value, "item") else value
+
+
+def parallel_hand(value: Any) -> str:
+    """A feed's own polarization, as "ee", from the likes of "ee", "Jee" or "E"."""
+    if not (isinstance(value, str) and is_feed(value)):
+        raise ValueError("must name a feed, such as ee, nn, xx or yy; cross hands are not solved")
+    return 2 * parse_feed(value)
 
 
 def gigabytes(value: Any) -> float:

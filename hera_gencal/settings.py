@@ -82,6 +82,9 @@ class Settings:
     ex_ants: tuple[Any, ...] = option(
         (), several(kind.antenna), "exclude 3, one feed 3Jee, or a file's list", "ANT", nargs="*"
     )
+    pols: tuple[str, ...] = option(
+        (), several(kind.parallel_hand), "use only these feeds: ee, nn, xx or yy", "POL", nargs="+"
+    )
     metrics_files: tuple[Path, ...] = option(
         (), several(kind.path), "hera_qm metrics that name antennas to exclude", "FILE", nargs="*"
     )

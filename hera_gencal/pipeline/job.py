@@ -91,7 +91,9 @@ def open_data(data: Any, settings: Settings) -> Observation:
         return data
     if isinstance(data, str | PathLike):
         check_header_fits(existing(data, directory_ok=True), settings.memory_bytes)
-    return open_visibilities(data, upsample=settings.upsample, downsample=settings.downsample)
+    return open_visibilities(
+        data, upsample=settings.upsample, downsample=settings.downsample, pols=settings.pols
+    )
 
 
 def survey(

@@ -8,7 +8,7 @@ Form: TypeAlias = Literal["groups", "baselines", "uncalibrated"]  # what the out
 APPLY_SETTINGS = (
     *("cal", "beams", "coupling", "correct_beams", "sky_model"),
     *("ex_ants", "metrics_files", "a_priori_ex_ants_yaml", "bl_error_tol", "solar_horizon"),
-    *("flag_nchan_low", "flag_nchan_high", "upsample", "downsample"),
+    *("pols", "flag_nchan_low", "flag_nchan_high", "upsample", "downsample"),
     *("outdir", "clobber", "resume"),
     *("threads", "max_memory", "nInt_to_load", "workers", "scheduler", "verbose"),
 )

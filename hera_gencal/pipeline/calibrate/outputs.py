@@ -14,7 +14,12 @@ from hera_gencal.io.read.data.visibilities import ALL, Observation
 from hera_gencal.io.solution.beamfile import write_beams
 from hera_gencal.io.write.applied import GroupVisWriter
 from hera_gencal.io.write.atomic import Staging, output_path
-from hera_gencal.io.write.calibration import PolarizationGains, build_uvcal, write_calibration
+from hera_gencal.io.write.calibration import (
+    DRIFTING,
+    PolarizationGains,
+    build_uvcal,
+    write_calibration,
+)
 from hera_gencal.io.write.products import ModelWriter
 from hera_gencal.io.write.table import write_antenna_table
 from hera_gencal.pipeline.calibrate.cut_groups import average_cut_groups
@@ -32,24 +37,27 @@ REPORT_SUFFIXES = (".gen_compare.html", ".gen_compare.json")
 
 @dataclass(frozen=True)
 class Outputs:
-    """The files that one input gives."""
+    """The files that one input gives. `exact_gains` is a calh5 beside a calfits of even times."""
 
     gains: Path
     vis: Path
     model: Path | None
+    exact_gains: Path | None = None
 
     @classmethod
     def of(cls, path: Path, source: Input, settings: Settings) -> "Outputs":
         """The outputs of the input at `path`."""
-        kind = "calh5" if settings.calh5 or source.obstacle else "calfits"
-        suffixes = f".gen.{kind}", ".gen_vis.uvh5", ".gen_model.uvh5"
-        gains, vis, model = (output_path(path, suffix, settings.outdir) for suffix in suffixes)
-        return cls(gains, vis, model if settings.write_model else None)
+        suffixes = ".gen.calfits", ".gen.calh5", ".gen_vis.uvh5", ".gen_model.uvh5"
+        calfits, calh5, vis, model = (output_path(path, end, settings.outdir) for end in suffixes)
+        wanted = model if settings.write_model else None
+        if source.obstacle == DRIFTING and not settings.calh5:
+            return cls(calfits, vis, wanted, calh5)
+        return cls(calh5 if settings.calh5 or source.obstacle else calfits, vis, wanted)
 
     @property
     def paths(self) -> list[Path]:
         """All of them."""
-        return [path for path in (self.gains, self.vis, self.model) if path]
+        return [path for path in (self.gains, self.exact_gains, self.vis, self.model) if path]
 
 
 def beam_paths(first: Path, settings: Settings) -> list[Path]:
@@ -83,7 +91,10 @@ def write_file(
     """Stage one file's outputs."""
     reader = solver.reader
     data, layout = reader.observation, reader.job.layout
-    if reader.source.obstacle and not reader.job.settings.calh5:
+    if outputs.exact_gains:
+        message = "%s: %s, so give pyuvdata the calh5, and hera_cal the calfits"
+        logger.warning(message, data.name, DRIFTING)
+    elif reader.source.obstacle and not reader.job.settings.calh5:
         message = "%s: writing calh5, not calfits, as %s; hera_cal cannot read calh5"
         logger.warning(message, data.name, reader.source.obstacle)
     cut = reader.job.cut
@@ -107,6 +118,8 @@ def write_file(
                 model.write(*tile, predicted, layout.n_baselines)
     cal = to_uvcal(data, layout, solutions, history, *reader.units)
     write_calibration(cal, gains_path, calh5=outputs.gains.suffix == ".calh5")
+    if outputs.exact_gains:
+        write_calibration(cal, staging.path(outputs.exact_gains), calh5=True)
 
 
 def write_beam_files(staging: Staging, paths: list[Path], solution: BeamSolution) -> None:
