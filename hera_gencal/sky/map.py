@@ -1,0 +1,72 @@
+"""The sky as a night has shown it, and what it predicts through any function of direction."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hera_gencal.arrays import SPEED_OF_LIGHT, ComplexArray, FloatArray
+from hera_gencal.geometry.clock import Clock
+from hera_gencal.numerics.tables import Table
+from hera_gencal.sky.scan import Scan, dish_axes, fading
+
+INDEX_SCATTER = 0.6  # of the spectral index about the field's mean: sources against the Galaxy
+# How far from where and when it was measured a patch still serves, in beam widths and as a share
+# of the frequency. Both are about the spacing of its own samples.
+REACH, BEYOND_BAND = 0.5, 0.07
+
+
+def spectral_terms(freqs: FloatArray, band: FloatArray) -> FloatArray:
+    """A pixel's spectrum is a sum of these two, (n_freqs, 2): flat, and sloping."""
+    return np.column_stack([freqs**0, INDEX_SCATTER * np.log(freqs / band.mean())])
+
+
+@dataclass(frozen=True, eq=False)
+class Patch:
+    """A few hours of sky in one `band` (low, high; Hz), from the groups with `vectors` (metres).
+
+    Its pixels at the ICRS unit vectors `places` have `flux` (2, n_pixels) in the `spectral_terms`,
+    in units of their own. The boresight passed through the unit vectors `track`.
+    """
+
+    band: FloatArray
+    vectors: FloatArray
+    track: FloatArray
+    places: FloatArray
+    flux: FloatArray
+
+    def cells(
+        self, scan: Scan, time: int, vectors: FloatArray, freqs: FloatArray, functions: Table
+    ) -> ComplexArray:
+        """The visibilities through each of `functions`, (n_vectors, n_functions, n_freqs)."""
+        sight, out = scan.sight(time, self.places, freqs.min()), []
+        spectra = spectral_terms(freqs, self.band) @ self.flux[:, sight.pixels]
+        for freq, flux in zip(freqs, spectra, strict=True):
+            waves = sight.dish[:, :2] * freq / SPEED_OF_LIGHT
+            values = functions(waves) * (flux * fading(waves, scan.diameter)).astype("f4")[:, None]
+            out.append(scan.fringes(time, sight.local, vectors, freq) @ values)
+        return np.stack(out, axis=-1)
+
+
+@dataclass(frozen=True, eq=False)
+class SkyMap:
+    """`patches`, as dishes of one `diameter` saw them toward `boresight` (azimuth, elevation)."""
+
+    patches: tuple[Patch, ...]
+    diameter: float
+    boresight: tuple[float, float]
+
+    def scan(self, clock: Clock) -> Scan:
+        """These dishes at other times."""
+        return Scan(clock, dish_axes(self.boresight), self.diameter)
+
+    def patch_at(self, scan: Scan, time: int, freq: float) -> Patch | None:
+        """The patch that holds the field of view at one time and frequency, if any does."""
+        centre, width = scan.centre(time), SPEED_OF_LIGHT / freq / self.diameter
+
+        def distance(patch: Patch) -> float:
+            angle = np.linalg.norm(patch.track - centre, axis=1).min() / (REACH * width)
+            outside = np.log(freq / np.clip(freq, *patch.band)) / BEYOND_BAND
+            return float(np.hypot(angle, outside))
+
+        nearest = min(self.patches, key=distance, default=None)
+        return nearest if nearest is not None and distance(nearest) < 1 else None
