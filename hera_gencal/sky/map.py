@@ -35,16 +35,14 @@ class Patch:
     flux: FloatArray
 
     def cells(
-        self, scan: Scan, time: int, vectors: FloatArray, freqs: FloatArray, functions: Table
+        self, scan: Scan, time: int, vectors: FloatArray, freq: float, functions: Table
     ) -> ComplexArray:
-        """The visibilities through each of `functions`, (n_vectors, n_functions, n_freqs)."""
-        sight, out = scan.sight(time, self.places, freqs.min()), []
-        spectra = spectral_terms(freqs, self.band) @ self.flux[:, sight.pixels]
-        for freq, flux in zip(freqs, spectra, strict=True):
-            waves = sight.dish[:, :2] * freq / SPEED_OF_LIGHT
-            values = functions(waves) * (flux * fading(waves, scan.diameter)).astype("f4")[:, None]
-            out.append(scan.fringes(time, sight.local, vectors, freq) @ values)
-        return np.stack(out, axis=-1)
+        """The visibilities through each of `functions` of direction, (n_vectors, n_functions)."""
+        sight = scan.sight(time, self.places, freq)
+        flux = spectral_terms(np.array([freq]), self.band)[0] @ self.flux[:, sight.pixels]
+        waves = sight.dish[:, :2] * freq / SPEED_OF_LIGHT
+        values = functions(waves) * (flux * fading(waves, scan.diameter)).astype("f4")[:, None]
+        return scan.fringes(time, sight.local, vectors, freq) @ values
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,8 +57,8 @@ class SkyMap:
         """These dishes at other times."""
         return Scan(clock, dish_axes(self.boresight), self.diameter)
 
-    def patch_at(self, scan: Scan, time: int, freq: float) -> Patch | None:
-        """The patch that holds the field of view at one time and frequency, if any does."""
+    def nearest_patch(self, scan: Scan, time: int, freq: float) -> tuple[Patch, bool]:
+        """The patch nearest to the field at one time and frequency, and whether it serves."""
         centre, width = scan.centre(time), SPEED_OF_LIGHT / freq / self.diameter
 
         def distance(patch: Patch) -> float:
@@ -68,5 +66,5 @@ class SkyMap:
             outside = np.log(freq / np.clip(freq, *patch.band)) / BEYOND_BAND
             return float(np.hypot(angle, outside))
 
-        nearest = min(self.patches, key=distance, default=None)
-        return nearest if nearest is not None and distance(nearest) < 1 else None
+        nearest = min(self.patches, key=distance)
+        return nearest, distance(nearest) < 1

@@ -8,7 +8,6 @@ import numpy as np
 from hera_gencal.arrays import SPEED_OF_LIGHT, ComplexArray, FloatArray, IntArray
 from hera_gencal.geometry.clock import EARTH_RATE, Clock
 
-ZENITH = (0.0, 90.0)
 # Radius of the field that is mapped, in wavelengths over the dish's diameter: the main lobe and
 # the first sidelobe. What lies farther out counts as noise.
 FIELD = 2.6

@@ -20,10 +20,10 @@ from hera_gencal.terms.beams.wiener import wiener
 
 GAIN_ERROR = 0.1  # of the steady gains that the data come with, which are redcal's
 DRIFT_ERROR = 0.01  # of each term of a gain's drift: HERA's drift by a few tenths of this an hour
-ROUNDS = (
-    5  # of the variances' updates; the last changes the pointings by far less than their errors
-)
+ROUNDS = 4  # of the variances' updates; more change the pointings by far less than their errors
+FEWEST_TIMES = 4  # in a half of the night, of which one goes to what is static
 STEPS = 25  # of L-BFGS in a round
+LEAST_NOISE = 0.1  # of the nominal variance: a guard for data that have none
 MOST_CHANGE = 10.0  # of a variance in one round
 
 
@@ -46,10 +46,20 @@ class BandData:
     drifts: FloatArray
     courses: FloatArray
 
-    def at_times(self, times: slice) -> "BandData":
-        """A part of the night."""
-        arrays = {name: getattr(self, name)[..., times] for name in ("vis", "weights", "cells")}
-        return replace(self, **arrays, drifts=self.drifts[times], courses=self.courses[times])
+    def halves(self) -> list["BandData"]:
+        """The night's first and second half, or every other group if it has too few times."""
+        if len(self.drifts) < 2 * FEWEST_TIMES:
+            odd = (self.layout.group % 2 == 1)[:, None]
+            return [replace(self, weights=self.weights * kept) for kept in (odd, ~odd)]
+        return [
+            replace(
+                self,
+                **{name: getattr(self, name)[..., times] for name in ("vis", "weights", "cells")},
+                drifts=self.drifts[times],
+                courses=self.courses[times],
+            )
+            for times in np.array_split(np.arange(len(self.drifts)), 2)
+        ]
 
 
 class Unknowns(NamedTuple):
@@ -85,10 +95,11 @@ class BandFit:
         totals, sums = (self._by_group(x) for x in (data.weights, data.weights * data.vis))
         self._means = ratio(sums, totals)[:, layout.group]
         self._vis = np.where(seen, data.vis, self._means)
-        self._filter = self._time_filter(totals)
-        self._cells = data.cells @ self._filter
+        self.filter = self._time_filter(totals)
+        self._cells = data.cells @ self.filter
         self.unknowns, self.variances = self._start() if earlier is None else earlier.state
-        self._update(self.variances if earlier else None)
+        self.rounds: int = earlier.rounds if earlier else 0
+        self._update(learn=False)
 
     @property
     def state(self) -> tuple[Unknowns, Variances]:
@@ -108,7 +119,8 @@ class BandFit:
                 cost, 0 * start, jac=True, method="L-BFGS-B", options={"maxiter": STEPS}
             )
             self.unknowns = self._centred(self._shaped(start + self._scaled(found.x)))
-            self._update(None if learn else self.variances)
+            self._update(learn)
+            self.rounds += 1
         return self
 
     def coefficients(self, unknowns: Unknowns) -> ComplexArray:
@@ -123,9 +135,9 @@ class BandFit:
         halves = np.einsum("fna,fabr->fnbr", coefficients, data.tensors, optimize=True)
         design = (coefficients.conj()[:, j, None] @ halves[:, i])[:, :, 0]
         drift = centred.drift @ data.drifts.T
-        vis = (self._vis - self._means * (drift[i] + drift[j].conj())) @ self._filter
+        vis = (self._vis - self._means * (drift[i] + drift[j].conj())) @ self.filter
 
-        cost, count = 0.0, self._filter.shape[1]
+        cost, count = 0.0, self.filter.shape[1]
         by_design, by_vis, self._solved = np.empty_like(design), np.empty_like(vis), []
         for g, rows in enumerate(self._groups):
             roots = self._roots[:, rows] / np.sqrt(self.variances.noise[:, g, None, None])
@@ -140,7 +152,7 @@ class BandFit:
             self._solved.append((step, cells))
         self._design = design
 
-        by_drift = -(by_vis @ self._filter.T * self._means.conj()).sum(axis=0) @ data.drifts
+        by_drift = -(by_vis @ self.filter.T * self._means.conj()).sum(axis=0) @ data.drifts
         by_first = (halves[:, j] @ by_design[..., None])[..., 0]
         by_second = (halves[:, i] @ by_design.conj()[..., None])[..., 0]
         pulls = np.array(
@@ -170,6 +182,21 @@ class BandFit:
         variance = np.einsum("nij,nij->ni", self._steps, self._steps)
         return self._shaped(np.sqrt(variance).ravel()).patterns
 
+    def draws(self, count: int) -> list[Unknowns]:
+        """Random draws from the posterior of each antenna, with the others held."""
+        flat, rng = self._flat(self.unknowns), np.random.default_rng(0)
+        return [self._shaped(flat + self._scaled(x)) for x in rng.normal(size=(count, len(flat)))]
+
+    def evidence(self) -> tuple[float, float]:
+        """The log Bayes factor against identical beams, and the patterns' complex unknowns for
+        each snapshot."""
+        values, errors = (
+            x[self.live].view(float) for x in (self.unknowns.patterns.copy(), self.errors.copy())
+        )
+        shrinkage = errors**2 / self.variances.patterns.view(float)
+        evidence = np.sum((values / errors) ** 2 + np.log(shrinkage)) / 2
+        return float(evidence), float(np.sum(1 - shrinkage)) / 2 / self.data.vis[:, 0].size
+
     @property
     def _pairs(self) -> tuple[FloatArray, FloatArray]:
         return self.data.layout.ant1, self.data.layout.ant2
@@ -196,33 +223,35 @@ class BandFit:
             )
         )
         typical = np.outer(TYPICAL[DEGREES[1:] - 1], 0.3 ** np.arange(shape[1])) ** 2 * (1 + 1j)
-        power = np.mean(np.abs(self._means @ self._filter) ** 2, axis=(0, 2))[
+        power = np.mean(np.abs(self._means @ self.filter) ** 2, axis=(0, 2))[
             data.layout.group_start[:-1]
         ]
         noise = np.ones((len(data.vis), data.layout.n_groups))
         scatter = np.mean(
-            np.abs(self._roots * (self._vis - self._means) @ self._filter) ** 2, axis=(1, 2)
+            np.abs(self._roots * (self._vis - self._means) @ self.filter) ** 2, axis=(1, 2)
         )
         cells = np.outer(power + 1e-30, np.r_[1, np.full(N_SLOTS - 1, 0.1)])
-        return unknowns, Variances(typical, cells, noise * scatter[:, None])
+        return unknowns, Variances(
+            typical, cells, noise * np.maximum(scatter, LEAST_NOISE)[:, None]
+        )
 
-    def _update(self, variances: Variances | None) -> None:
-        """Solve the cells, fill the gaps with the model, and take these `variances` or learn them."""
+    def _update(self, learn: bool) -> None:
+        """Solve the cells, fill the gaps with the model, and perhaps `learn` the variances."""
         self.cost(self.unknowns)
         self._precondition()
-        if variances is None and self.unknowns.patterns.any():
+        if learn:
             self.variances = self._likelier()
             self.cost(self.unknowns)
             self._precondition()
         if not (self.data.weights > 0).all():
-            group, back = self.data.layout.group, np.linalg.pinv(self._filter)
+            group, back = self.data.layout.group, np.linalg.pinv(self.filter)
             model = (self._design[:, :, None] @ self.cells[:, group])[:, :, 0]
-            filled = self._vis + (model - self._vis @ self._filter) @ back
+            filled = self._vis + (model - self._vis @ self.filter) @ back
             self._vis = np.where(self.data.weights > 0, self._vis, filled)
 
     def _likelier(self) -> Variances:
         """MacKay's step. A cell's variance is one factor for its group times one for its slot."""
-        old, count = self.variances, self._filter.shape[1]
+        old, count = self.variances, self.filter.shape[1]
         steps = [step for step, _ in self._solved]
         found = np.array([(np.abs(step.cells) ** 2).sum(axis=(0, 2)) for step in steps])
         used = count * (
@@ -249,7 +278,9 @@ class BandFit:
         prior = parts(old.patterns)[:, None]
         found, measured = (same @ x.sum(axis=1) for x in (squares / prior, 1 - errors / prior))
         patterns = prior[:, 0] * _factor(found, measured)
-        return Variances(patterns[0] + 1j * patterns[1], cells, old.noise * noise)
+        return Variances(
+            patterns[0] + 1j * patterns[1], cells, np.maximum(old.noise * noise, LEAST_NOISE)
+        )
 
     def _prior_variances(self) -> Unknowns:
         gains, drift, patterns = (np.ones_like(x) for x in self.unknowns)
@@ -264,7 +295,7 @@ class BandFit:
         data, layout, n_freqs = self.data, self.data.layout, len(self.data.vis)
         seen = np.einsum("far,fgrt->fgat", data.tensors[:, :, 0], self.cells)
         moments = (seen.conj() @ seen.mT).real
-        weights = np.array([self._roots[..., 0] ** 2 / self.variances.noise[:, layout.group]])[0]
+        weights = self._roots[..., 0] ** 2 / self.variances.noise[:, layout.group]
         spare = 1 - 1 / np.diff(layout.group_start)[layout.group]
         members = np.eye(layout.n_groups)[layout.group] * spare[:, None]
         shares = np.array(

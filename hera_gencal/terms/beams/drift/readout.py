@@ -1,33 +1,86 @@
-"""Pointing, offset and width from the weights of the patterns."""
+"""What one band's fit has found: the patterns' weights, the read-out, and their error bars."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from hera_gencal.arrays import SPEED_OF_LIGHT, ComplexArray, FloatArray
-from hera_gencal.numerics.tables import Table
+from hera_gencal.arrays import FloatArray
+from hera_gencal.terms.beams.drift.band import MappedSample
+from hera_gencal.terms.beams.drift.fit import BandFit, Unknowns
 
-MAIN_LOBE = 0.4  # of the mean voltage's peak. Inside it, a beam's logarithm is nearly a parabola
+# The drift measures the beam's width from east to west only. Across that, it is taken from the
+# fiducial's shape, and a dipole-fed dish is wider in one plane than in the other by about this.
+OVALNESS = 0.05
+N_DRAWS = 16  # from the posterior, which give its width to a sixth
 
 
-def physical(shapes: Table, coefficients: ComplexArray, freq: float) -> FloatArray:
-    """(n, 7): pointing (2, degrees), offset (2, metres), width, and its two elliptical parts.
+class BandResult(NamedTuple):
+    """The model's parameters in each channel, `weights` (antenna, parameter, channel), with their
+    `errors`. The `readout` (antenna, 5) has errors of this band's `own`, and `common` ones.
 
-    They are the changes of the mean beam that best give each beam's logarithm in the main lobe,
-    beside a gain. `coefficients` (n, n_shapes) weigh the `shapes`.
+    For each class of cells, `power` is over the visibility's, and the map leaves a share of it
+    `unexplained`. `noise`, `evidence` and `dof` are as in `BeamFit`.
     """
-    axis, mean = np.linspace(-shapes.reach, shapes.reach, len(shapes.values)), shapes.values[..., 0]
-    inside = mean > MAIN_LOBE
-    x, y = (each[inside] for each in np.meshgrid(axis, axis, indexing="ij"))
-    east, north = (each[inside] / mean[inside] for each in np.gradient(mean, axis, axis))
-    degree = np.radians(1) * freq / SPEED_OF_LIGHT
-    stretches = x * east + y * north, x * east - y * north, y * east + x * north
-    amplitude = -np.array([degree * east, degree * north, *stretches, x**0]).T
-    phase = -2 * np.pi * np.array([x, y, x**0]).T
-    logs, weights = (
-        np.log(shapes.values[inside] @ coefficients.T / mean[inside, None]),
-        mean[inside, None] ** 2,
+
+    weights: FloatArray
+    errors: FloatArray
+    readout: FloatArray
+    own: FloatArray
+    common: FloatArray
+    power: FloatArray
+    unexplained: FloatArray
+    noise: FloatArray
+    evidence: float
+    dof: float
+
+
+def summarise(band: MappedSample, fit: BandFit, halves: Sequence[BandFit] = ()) -> BandResult:
+    """The errors add the posterior's to what fits to two `halves` of the data show.
+
+    The halves differ by twice the error of the whole. That difference is one draw for each antenna,
+    so half of its square is replaced by the mean over antennas.
+    """
+    model, freqs, live = band.model, band.sample.data.freqs, fit.live
+
+    def figures(unknowns: Unknowns) -> tuple[FloatArray, FloatArray]:
+        patterns = np.ascontiguousarray(np.moveaxis(unknowns.patterns @ fit.data.spectra.T, -1, 0))
+        weights = patterns.view(float)
+        values = np.mean(
+            [model.physical(w, f) for w, f in zip(weights, freqs, strict=True)], axis=0
+        )
+        return np.moveaxis(weights, 0, -1), (values - values[live].mean(axis=0))[:, :5]
+
+    found, draws = figures(fit.unknowns), [figures(x) for x in fit.draws(N_DRAWS)]
+    variances = [
+        np.mean([(draw[k] - x) ** 2 for draw in draws], axis=0) for k, x in enumerate(found)
+    ]
+    if halves:
+        pairs = zip(*(figures(half.unknowns) for half in halves), strict=True)
+        for variance, (early, late) in zip(variances, pairs, strict=True):
+            squares = ((early - late) / 2) ** 2
+            variance += (squares + squares[live].mean(axis=0)) / 2
+    # A pointing is the slope of the beam's logarithm times the square of its width.
+    scales = 2 * np.array(
+        [band.width_error, np.hypot(band.width_error, OVALNESS), 0, 0, band.width_error]
     )
-    moves, offsets = (
-        np.linalg.lstsq(design * weights, values * weights)[0]
-        for design, values in ((amplitude, logs.real), (phase, logs.imag))
+
+    classes = model.slot_classes == np.unique(model.slot_classes)[:, None]
+    missing = fit.variances.cells
+    power = np.mean(np.abs(fit.data.cells @ fit.filter) ** 2, axis=(0, 3)) + missing
+    power[:, 0] = np.mean(np.abs(fit.cells[:, :, 0]) ** 2, axis=(0, 2))
+    shares = [
+        np.median(x, axis=0) @ classes.T / classes.sum(axis=1)
+        for x in (power / power[:, :1], missing / power[:, :1])
+    ]
+    return BandResult(
+        found[0],
+        np.sqrt(variances[0]),
+        found[1],
+        np.sqrt(variances[1]),
+        scales * np.abs(found[1]),
+        shares[0],
+        np.minimum(shares[1] / shares[0], 1),
+        np.median(fit.variances.noise, axis=1),
+        *fit.evidence(),
     )
-    return np.vstack([moves[:2], offsets[:2], moves[2:5]]).T

@@ -6,12 +6,14 @@ from hera_gencal.geometry.layout import Layout
 from hera_gencal.terms.beams.models.base import BeamModel
 from hera_gencal.terms.beams.models.fiducial import Fiducial
 from hera_gencal.terms.beams.models.modes import ModesModel
+from hera_gencal.terms.beams.models.patterns import PatternModel
 from hera_gencal.terms.beams.models.pixel import PixelModel
 from hera_gencal.terms.beams.models.taylor import TaylorModel
 from hera_gencal.terms.beams.models.template import TemplateModel
 
 MODELS: dict[str, type[BeamModel]] = {
-    model.name: model for model in (PixelModel, TaylorModel, ModesModel, TemplateModel)
+    model.name: model
+    for model in (PixelModel, TaylorModel, ModesModel, PatternModel, TemplateModel)
 }
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from hera_gencal.arrays import FloatArray, IntArray
 from hera_gencal.numerics.legendre import legendre_terms
+from hera_gencal.sky.map import SkyMap
 from hera_gencal.sky.prior import SkyPrior
 from hera_gencal.terms.beams.models.base import BeamModel
 
@@ -38,7 +39,8 @@ class BeamFit:
     log Bayes factor against identical beams; `chisq` is per degree of freedom, on the fitted
     sample; `dof` is the beams' effective number of complex unknowns per snapshot of that sample.
     `oriented` says that the sample could tell which pattern is which, and with what sign.
-    `sky` is the prior mean of the cells, which only the template model has.
+    `sky_map` predicts the cells of the `patterns` model, but for the `unexplained` share of each
+    class's power. `sky` does the same for a stored `template`, on its own night.
     """
 
     model: BeamModel
@@ -57,6 +59,8 @@ class BeamFit:
     iterations: int
     oriented: bool = True
     sky: SkyPrior | None = None
+    sky_map: SkyMap | None = None
+    unexplained: FloatArray | None = None
 
     @property
     def sigma_b(self) -> float:

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hera_gencal.arrays import ComplexArray, FloatArray, IntArray
+from hera_gencal.arrays import SPEED_OF_LIGHT, ComplexArray, FloatArray, IntArray
 from hera_gencal.geometry.cells import CellMap, group_cells
 from hera_gencal.geometry.layout import Layout
 from hera_gencal.numerics.tables import Table
@@ -28,6 +28,7 @@ DEGREES = POWERS.sum(axis=1)
 # The size of a weight to start from, by its degree. A tilt moves the beam by about a tenth of its
 # width, and each finer pattern is taken to be weaker.
 TYPICAL = 0.1 / np.arange(1, DEGREE + 1) ** 2
+MAIN_LOBE = 0.4  # of the mean voltage's peak. Inside it, a beam's logarithm is nearly a parabola
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +49,7 @@ class PatternModel(BeamModel):
 
     name = "patterns"
     orders = range(1, 2)
+    has_real_slots = True
 
     @classmethod
     def label_of(cls, order: int) -> str:
@@ -93,6 +95,30 @@ class PatternModel(BeamModel):
     def aperture(self, parameters: FloatArray, freq: float) -> ComplexArray:
         weights = self.coefficients(parameters[None], freq)[0] * np.where(IS_EVEN, 1, 1j)
         return np.tensordot(weights, aperture_shapes(self.fiducial, freq), 1)
+
+    def physical(self, parameters: FloatArray, freq: float) -> FloatArray:
+        """(n, 7): pointing (2, degrees), offset (2, metres), width, and its two elliptical parts.
+
+        They are the changes of the mean beam that, beside a gain, best give each beam's logarithm
+        in the main lobe.
+        """
+        shapes = self.expansion(freq).shapes.values[::3, ::3]
+        axis, mean = table_waves(self.fiducial)[::3], shapes[..., 0]
+        inside = mean > MAIN_LOBE
+        x, y = (each[inside] for each in np.meshgrid(axis, axis, indexing="ij"))
+        fine = np.gradient(self.expansion(freq).shapes.values[..., 0], (axis[1] - axis[0]) / 3)
+        east, north = (each[::3, ::3][inside] / mean[inside] for each in fine)
+        degree = np.radians(1) * freq / SPEED_OF_LIGHT
+        stretches = x * east + y * north, x * east - y * north, y * east + x * north
+        amplitude = -np.array([degree * east, degree * north, *stretches, x**0]).T
+        phase = -2 * np.pi * np.array([x, y, x**0]).T
+        logs = np.log(1 + shapes[inside][:, 1:] @ _weights(parameters).T / mean[inside, None])
+        weights = mean[inside, None] ** 2
+        moves, offsets = (
+            np.linalg.pinv(design * weights) @ (values * weights)
+            for design, values in ((amplitude, logs.real), (phase, logs.imag))
+        )
+        return np.vstack([moves[:2], offsets[:2], moves[2:5]]).T
 
     def expansion(self, freq: float) -> Expansion:
         """The expansion at the fiducial's nearest frequency."""
