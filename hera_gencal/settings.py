@@ -11,7 +11,7 @@ from hera_gencal import options as kind
 from hera_gencal.errors import GencalError
 from hera_gencal.options import nearest, option, optional, several
 
-MODELS = ("auto", "redcal", "pixel", "taylor", "modes")
+MODELS = ("auto", "redcal", "patterns", "pixel", "taylor", "modes")
 GAUGES = ("time", "frequency", "reference", "none")
 AUTO_ON_OFF = ("auto", "on", "off")
 SOLVERS = ("joint", "paper")
@@ -55,7 +55,7 @@ class Settings:
     sky_model: tuple[Any, ...] = option(
         (),
         several(kind.source_or_none),
-        "catalogues and maps to orient the beams, or none",
+        "a sky to start the night's map from; none makes no map",
         "FILE",
         nargs="+",
     )
@@ -183,7 +183,10 @@ class Settings:
                 self.beams is not None and self.sky_model and not no_sky,
                 "--beams holds its own sky model: drop --sky_model, or give none",
             ),
-            (self.model == "redcal" and self.order, "--model redcal has no --order"),
+            (
+                self.model in ("redcal", "patterns") and self.order,
+                f"--model {self.model} has no --order",
+            ),
             (
                 self.max_bl_cut is not None and (self.min_bl_cut or 0) >= self.max_bl_cut,
                 "--max_bl_cut must be above --min_bl_cut",

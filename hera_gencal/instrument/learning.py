@@ -3,24 +3,22 @@
 A part is used only if it predicts hidden baselines better than the instrument without it.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from hera_gencal.errors import GencalError
-from hera_gencal.gains.reference import ReferenceGains
 from hera_gencal.geometry.core import core_of
 from hera_gencal.instrument.instrument import Instrument, Learned
 from hera_gencal.instrument.removal import without_terms
-from hera_gencal.instrument.sampler import Sampler
-from hera_gencal.instrument.sampling import plan_samples, plan_spectra
+from hera_gencal.instrument.sampler import AveragedSample, Sampler
+from hera_gencal.instrument.sampling import SamplePlan, plan_spectra
 from hera_gencal.instrument.scoring import Score
 from hera_gencal.instrument.validation import validation_set
-from hera_gencal.sky.known import KnownSky
 from hera_gencal.terms.beams.cost import INTERPRETER, FitOptions
-from hera_gencal.terms.beams.models.fiducial import Fiducial
-from hera_gencal.terms.beams.selection import SkyHints, fit_beams
+from hera_gencal.terms.beams.drift.learning import Priors
+from hera_gencal.terms.beams.learning import learn_beams
 from hera_gencal.terms.coupling.fit.fit import CouplingFit
 
 COUPLING_SAMPLES = 1_500_000  # visibilities at an effort of 1
@@ -38,16 +36,6 @@ MIN_GAIN = 0.04  # of the held-out misfit; a fit to uncoupled dishes usually rem
 # A dish sees the sky's mean at the horizon, at the very delay of the coupling. So unlike dishes
 # pass for a coupling of about 0.1%, and undoing that would only add leakage.
 MIN_STRENGTH = 0.0018
-
-
-@dataclass(frozen=True, eq=False)
-class Priors:
-    """What is known beforehand: the `fiducial` beam, and ways to get a sky and other beams."""
-
-    fiducial: Fiducial
-    other_fiducials: Callable[[], Sequence[Fiducial]]
-    sky: Callable[[], KnownSky] | None
-    sky_is_given: bool
 
 
 def learn_instrument(
@@ -77,21 +65,12 @@ def _learn_beams(
     options: FitOptions,
     progress: Callable[[str], None],
 ) -> Instrument:
-    layout, freqs = supply.layout, supply.freqs
-    if options.model == "redcal":
-        return Instrument.plain(layout, known.fiducial, freqs)
-    progress("sampling for the beams")
-    plan = plan_samples(layout, len(supply.dates), supply.usable, freqs, options.effort)
-    drawn = supply.draw(plan)
-    without_terms(drawn.data, layout, found, overwrite=True)
+    def draw(plan: SamplePlan) -> AveragedSample:
+        drawn = supply.draw(plan)
+        without_terms(drawn.data, supply.layout, found, overwrite=True)
+        return drawn
 
-    def frames() -> list[ReferenceGains]:
-        seeds = drawn.with_seeds_slope(drawn.curves(layout, freqs, options.threads), layout)
-        return [seeds, *(night.gains for night in found.nights)]
-
-    hints = known.sky and SkyHints(known.sky_is_given, known.sky, known.other_fiducials, frames)
-    arguments = layout, known.fiducial, freqs, options, progress, hints
-    return fit_beams(drawn.data, drawn.start, *arguments).at_depth(1 / drawn.depth)
+    return learn_beams(replace(supply, draw=draw), known, options, progress)
 
 
 def _learn_coupling(

@@ -3,11 +3,9 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import numpy as np
-
 from hera_gencal.arrays import BoolArray, ComplexArray, FloatArray, Snapshots
 from hera_gencal.calibration.gains import solve_gains
-from hera_gencal.gains.fitting import gain_curves, with_true_slope
+from hera_gencal.gains.fitting import gain_curves
 from hera_gencal.gains.reference import ReferenceGains
 from hera_gencal.geometry.layout import Layout
 from hera_gencal.instrument.sampling import SamplePlan
@@ -33,14 +31,6 @@ class AveragedSample:
         found = solve_gains(self.data, layout, self.start, threads=threads)
         axes = self.data.clock.times, self.data.freqs, channels[[0, -1]]
         return gain_curves(found.gains, found.solved, self.delays, layout, *axes)
-
-    def with_seeds_slope(self, curves: ReferenceGains, layout: Layout) -> ReferenceGains:
-        """`curves` with the phase slope of `start`: the true one, after absolute calibration."""
-        ratios = curves.at(self.data.freqs)[:, None] / self.start
-        ratios = np.exp(1j * np.angle(ratios)).astype(np.complex64)
-        turns = ratios[layout.ant1].conj() * ratios[layout.ant2] * (self.data.weights > 0)
-        evidence = np.add.reduceat(turns.sum(axis=1), layout.group_start[:-1])
-        return with_true_slope(curves, evidence, layout, self.data.freqs)
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,7 +16,7 @@ from pyradiosky.data import DATA_PATH
 from hera_gencal.errors import GencalError
 from hera_gencal.io.guard import offline
 from hera_gencal.io.read.skies import spectra
-from hera_gencal.io.read.sky import MAX_SOURCES, default_sky, read_sky
+from hera_gencal.io.read.sky import MAX_SOURCES, read_sky
 
 DATA = Path(DATA_PATH)
 BAND = np.linspace(160e6, 180e6, 9)
@@ -48,20 +48,6 @@ def healpix(values, nside, freqs=None, unit="Jy/sr", **given):
 
 def map_at(sky, freq):
     return sky.brightness * (freq / 150e6) ** sky.map_index
-
-
-def test_the_default_map_is_the_one_that_pyradiosky_reads():
-    with offline():
-        gsm = SkyModel.from_file(str(DATA / "gsm_icrs.skyh5"))
-        gsm.kelvin_to_jansky()
-    assert (gsm.hpx_order, gsm.hpx_frame.name) == ("ring", "icrs")
-    sky = default_sky()
-    for k in (-2, -1):
-        found = map_at(sky, gsm.freq_array[k].to_value("Hz"))[gsm.hpx_inds]
-        assert_allclose(found, gsm.stokes[0, k].to_value("Jy/sr"), rtol=1e-6)
-    assert not sky.given
-    cygnus = SkyCoord("19h59m28.4s +40d44m02s").cartesian.xyz.value
-    assert_allclose(sky.places[sky.flux.argmax()], cygnus, atol=1e-4)
 
 
 def test_every_kind_of_spectrum_is_right_in_the_band():

@@ -3,7 +3,10 @@
 import numpy as np
 
 from hera_gencal.arrays import Snapshots
+from hera_gencal.geometry.core import core_of
 from hera_gencal.geometry.groups import build_layout
+from hera_gencal.instrument.instrument import Instrument
+from hera_gencal.terms.beams.selection import core_sample, snapshot_beams
 
 PITCH = 14.6
 A1, A2 = np.array([1.0, 0, 0]), np.array([0.5, 3**0.5 / 2, 0])
@@ -67,3 +70,10 @@ def redundancy_error(layout, gains, truth, keep=None):
         if len(rows) > 1:
             errors.append(np.abs(np.log(products[rows] / products[rows].mean(axis=0))).ravel())
     return np.sqrt(np.mean(np.concatenate(errors) ** 2))
+
+
+def fit_beams(data, start, layout, fiducial, freqs, options):
+    """The instrument that separate snapshots give."""
+    plain = Instrument.plain(core_of(layout).layout, fiducial, freqs)
+    sample = core_sample(data, start, layout, options.threads)
+    return snapshot_beams(sample, plain, options).for_layout(layout)

@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Sequence
-from importlib.util import find_spec
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -16,7 +15,6 @@ from hera_gencal.io.read.skies import spectra
 from hera_gencal.io.read.skies.files import open_model
 from hera_gencal.io.read.skies.maps import Pixels, add_maps, coarse_map
 from hera_gencal.io.read.skies.table import Catalogue
-from hera_gencal.sky.bright_sources import BRIGHT_SOURCES
 from hera_gencal.sky.known import KnownSky
 
 if TYPE_CHECKING:
@@ -25,25 +23,6 @@ if TYPE_CHECKING:
 logger = logging.getLogger(__name__)
 
 MAX_SOURCES = 20_000  # under 1 MB of the beam file; a fit finds the fainter sky for itself
-
-
-def default_sky() -> KnownSky:
-    """The brightest sources, and the coarse Global Sky Model that pyradiosky installs.
-
-    That file is a whole ICRS map in ring order and in K, whose last frequency is 150 MHz.
-    """
-    import h5py
-
-    package = find_spec("pyradiosky")
-    if package is None or package.origin is None:
-        raise GencalError("The default sky needs pyradiosky: pip install pyradiosky.")
-    path = Path(package.origin).parent / "data" / "gsm_icrs.skyh5"
-    with reading(path, "the default sky"), h5py.File(path) as file:
-        freqs, kelvin = file["Header/freq_array"][-2:], file["Data/stokes"][0, -2:]
-    diffuse = spectra.power_law(freqs, kelvin * spectra.jansky_per_kelvin(freqs), spectra.MAP_INDEX)
-    ra, dec, flux, index = np.transpose(list(BRIGHT_SOURCES.values()))
-    places = _unit_vectors(np.radians(ra), np.radians(dec))
-    return KnownSky(places, flux, index, *diffuse, "default", given=False)
 
 
 def read_sky(

@@ -5,15 +5,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from hera_gencal.instrument.instrument import Instrument
-from hera_gencal.instrument.learning import Priors, learn_instrument
+from hera_gencal.instrument.learning import learn_instrument
 from hera_gencal.pipeline.job import Input, Job, fit_options
 from hera_gencal.pipeline.learn.drawing import Files
-from hera_gencal.pipeline.learn.knowledge import knowledge_of, sky_loader
+from hera_gencal.pipeline.learn.priors import priors_of
 from hera_gencal.pipeline.learn.screening import Screen
 from hera_gencal.pipeline.learn.seeding import Screens, judge_suspects, screen_files
 from hera_gencal.pipeline.reader import Reader
 from hera_gencal.pipeline.resources.allocator import release_freed_memory
 from hera_gencal.pipeline.resources.runners import Progress, Runner
+from hera_gencal.terms.beams.drift.learning import Priors
 
 logger = logging.getLogger(__name__)
 
@@ -34,8 +35,7 @@ def screen_and_fit(
     if job.stored is not None:
         beams = {pol: job.stored.pols[pol] for pol in job.pols}
     else:
-        sky = sky_loader(job)
-        known = {pol: knowledge_of(job, pol, sky) for pol in job.pols}
+        known = priors_of(job)
         if job.settings.model == "redcal" and job.settings.coupling != "on":
             plain = Instrument.plain
             beams = {pol: plain(job.layout, known[pol].fiducial, job.freqs) for pol in job.pols}

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hera_gencal.arrays import ComplexArray, FloatArray
+from hera_gencal.errors import GencalError
 from hera_gencal.geometry.clock import DAY
 from hera_gencal.numerics.iterative import ratio
 from hera_gencal.numerics.legendre import legendre_basis
@@ -50,6 +51,10 @@ def map_sample(
         SkyMap((), fiducial.diameter, boresight),
         [taper_shapes(fiducial, f) for f in freqs],
     )
+    if known is not None:
+        clock = sample.data.clock
+        if not known.is_up(np.array([clock.rotation(t)[2] for t in range(len(clock.times))])):
+            raise GencalError(f"nothing in the sky model {known.source} is above the horizon")
     some = np.unique(np.linspace(0, len(freqs) - 1, MAP_CHANNELS).round().astype(int))
     shapes = [Table(beam_shapes(fiducial, tapers[k], waves), waves[-1]) for k in some]
     survey = Survey(sky.scan(sample.data.clock), sample.layout.group_vectors, freqs[some], shapes)

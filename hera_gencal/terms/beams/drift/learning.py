@@ -41,14 +41,14 @@ class Priors:
     maps: bool = True
 
 
-def why_unmapped(supply: Sampler, priors: Priors) -> str | None:
-    """Why no map can be made of this run, if none can."""
+def why_unmapped(supply: Sampler, priors: Priors, *, insist: bool) -> str | None:
+    """Why no map can be made of this run, if none can. To `insist` is to take any run's length."""
     diameter, freq = priors.fiducial.diameter, float(supply.freqs[supply.usable].mean())
     if not priors.maps:
         return "asked"
     if not len(mapped_groups(supply.layout, diameter)):
         return "the array has too few short groups"
-    if priors.sky is not None:
+    if insist or priors.sky is not None:
         return None
     gaps = beam_widths(np.diff(supply.dates) * DAY, freq, diameter)
     if gaps[gaps < WIDEST_GAP].sum() < LEAST_DRIFT:

@@ -19,7 +19,6 @@ from hera_gencal.terms.beams.models.base import BeamModel
 from hera_gencal.terms.beams.models.fit import BeamFit
 from hera_gencal.terms.beams.optics import optics_of
 from hera_gencal.terms.beams.readout.orientation import Mixtures, varied_blocks
-from hera_gencal.terms.beams.readout.regression import pattern_basis, remix
 from hera_gencal.terms.beams.readout.uncertainty import MIN_SKIES, error_bars
 
 logger = logging.getLogger(__name__)
@@ -35,8 +34,6 @@ MIN_JUMP = 1.0  # log likelihood for each snapshot
 # the last. Neighbouring snapshots repeat one sky, and so overstate what a step is worth.
 TOLERANCE = 0.02
 SNAPSHOT_TOLERANCE = 0.25
-STEPS_A_MIXTURE = 2  # a regression costs about as much as two steps
-SETTLED_MISFIT = 0.8  # a round that leaves more of chi-squared, and the pointing, is the last
 SETTLED_SIGMA = 0.15
 
 
@@ -72,31 +69,6 @@ def fit_model(
         return fit.outcome(fit.descend(max_iterations, 0))
     fit.begin(start)
     return fit.outcome(fit.descend(max_iterations, MAX_JUMPS if start is None else 0))
-
-
-def fit_to_sky(model: BeamModel, sample: Sample, span: FloatArray, threads: int) -> Outcome:
-    """`fit_model` for a sample whose blocks hold a sky model's mean, which needs no search.
-
-    The first step, from the fiducial beam, is a regression on the sky model. Later ones refine the
-    patterns and hold their mixture, which such regressions set in between.
-    """
-    fit = _Fit(model, sample, span, threads, lambda _: None)
-    fit.solution = fit.learner.problem.solve(*cold_start(fit.learner))
-    fit.iterate()
-    converged = False
-    while not converged and fit.iterations < MAX_ITERATIONS:
-        before = fit.learner.chisq
-        for _ in range(STEPS_A_MIXTURE):
-            fit.iterate(held=pattern_basis(fit.solution.parameters))
-        found = remix(fit.learner.problem, fit.solution, fit.prior, sample.skies)
-        moved = (found.parameters - fit.solution.parameters)[:, :2, 0]
-        settled = np.mean(moved**2) < found.variance[:, :2].mean() / 4
-        converged = bool(settled and fit.learner.chisq > SETTLED_MISFIT * before)
-        fit.jump(found.parameters, [state.point for state in fit.solution.states])
-    outcome = fit.outcome(converged)
-    errors = outcome.fit.errors.copy()
-    errors[..., 0] = np.sqrt(errors[..., 0] ** 2 + found.variance)
-    return replace(outcome, fit=replace(outcome.fit, errors=errors))
 
 
 def _scout(begin: Callable[[Sample], "_Fit"], sample: Sample) -> "_Fit":
@@ -187,12 +159,12 @@ class _Fit:
         volumes = np.log(np.concatenate(weights), dtype=float).sum() + np.log(shrinkage).sum() / 2
         return self.solution.cost + self.prior.penalty(self.solution.parameters) - float(volumes)
 
-    def iterate(self, hold_slopes: bool = False, held: FloatArray | None = None) -> bool:
+    def iterate(self, hold_slopes: bool = False) -> bool:
         """One joint step, then the priors. True once neither has anything left to change."""
         if self.iterations:
             del self.system  # frees the Jacobians before the next are made
         self.iterations += 1
-        self.system = system = JointSystem(self.learner.problem, self.solution, hold_slopes, held)
+        self.system = system = JointSystem(self.learner.problem, self.solution, hold_slopes)
         variance, old = system.variance(self.prior), self.prior
         if self.solution.parameters.any():
             system.set_prior(old)

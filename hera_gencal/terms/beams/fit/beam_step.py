@@ -30,19 +30,9 @@ MAX_GAIN_STEP = 0.7
 
 
 class JointSystem:
-    """The fit about one `Solution`. Call `set_prior` before taking steps.
+    """The fit about one `Solution`. Call `set_prior` before taking steps."""
 
-    Steps have no part along the orthonormal columns `held`, (n_antennas, k).
-    """
-
-    def __init__(
-        self,
-        problem: Problem,
-        solution: Solution,
-        hold_slopes: bool = False,
-        held: FloatArray | None = None,
-    ) -> None:
-        self._held = np.zeros((len(solution.parameters), 0)) if held is None else held
+    def __init__(self, problem: Problem, solution: Solution, hold_slopes: bool = False) -> None:
         self.problem, self.solution, self._hold_slopes = problem, solution, hold_slopes
         self._wiring, self._indices = problem.optics.wiring, range(len(problem.blocks))
         self._terms = np.array([problem.terms(freq) for freq in problem.freqs])
@@ -186,10 +176,9 @@ class JointSystem:
         return ratio(sums[0], sums[1])[kin].mT
 
     def _centred(self, beams: FloatArray) -> FloatArray:
-        """Without a mean in the classes whose mean the sky would simply absorb, or `held`."""
+        """Without a mean in the classes whose mean the sky would simply absorb."""
         held = self._prior.common_share(1) == 0
-        beams = beams - self._live[:, None, None] * (held * beams[self._live].mean(axis=0))
-        return beams - np.tensordot(self._held, np.tensordot(self._held.T, beams, 1), 1)
+        return beams - self._live[:, None, None] * (held * beams[self._live].mean(axis=0))
 
     def _estimate_sensitivity(self) -> FloatArray:
         """The relative change of the coefficients c for a unit of each parameter."""
