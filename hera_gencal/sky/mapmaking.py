@@ -25,7 +25,7 @@ GUIDE_ERROR = 0.3  # of a given flux, to start from: catalogues at these frequen
 
 @dataclass(frozen=True, eq=False)
 class Field:
-    """Group means `vis` and their `variance`, (time, channel, group), with the pixels that they see.
+    """Group means `vis` and their `variance`, (time, channel, group), and the pixels that they see.
 
     The variance is infinite where there are no data. `guide` is a given sky on the pixels, or 0.
     The map takes as much of it as the data support.

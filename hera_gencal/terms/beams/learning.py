@@ -1,4 +1,4 @@
-"""Learn the beams: about a map of the drifting sky where one can be made, or else from snapshots."""
+"""Learn the beams: about a map of the drifting sky where one can be made, or from snapshots."""
 
 from collections.abc import Callable
 from dataclasses import replace

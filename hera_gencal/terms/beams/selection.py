@@ -1,4 +1,4 @@
-"""Fit the beams to separate snapshots: one named model, or the one that best predicts hidden baselines."""
+"""Fit the beams to separate snapshots: a named model, or the best on hidden baselines."""
 
 import logging
 from collections.abc import Callable

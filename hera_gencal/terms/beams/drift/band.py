@@ -85,7 +85,8 @@ def band_data(band: MappedSample) -> BandData:
     crossed = beam_widths(np.ptp(times) * DAY, freqs[0], model.fiducial.diameter) > 1
     return BandData(
         band.sample.layout,
-        *(np.moveaxis(x, -1, 0) for x in (data.vis, data.weights)),
+        np.moveaxis(data.vis, -1, 0),
+        np.moveaxis(data.weights, -1, 0),
         _cells(band),
         np.array([model.expansion(freq).tensor for freq in freqs]),
         _places(freqs, 1 + int(np.ptp(freqs) > CHROMATIC_BAND * freqs.mean())),

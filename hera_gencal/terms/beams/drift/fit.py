@@ -32,9 +32,9 @@ class BandData:
     """Calibrated `vis` and `weights`, (channel, baseline, time), on the mapped groups' `layout`.
 
     `cells` (channel, group, slot, time) is the map's prediction, and `tensors` (channel, shape,
-    shape, slot) the model's. `spectra` (channel, term) and `drifts` (time, term) are the curves that
-    a pattern's weight and a gain may follow. `courses` (time, n) are those of what is added to a
-    baseline without fringing, such as crosstalk: the fit does not look at them.
+    shape, slot) the model's. `spectra` (channel, term) and `drifts` (time, term) are the curves
+    that a pattern's weight and a gain may follow. `courses` (time, n) are those of what is added to
+    a baseline without fringing, such as crosstalk: the fit does not look at them.
     """
 
     layout: Layout
@@ -169,7 +169,8 @@ class BandFit:
         )
         flat = self._flat(unknowns)
         pull = flat / self._flat(self._prior_variances())
-        return cost + flat @ pull / 2, self._shaped(self._flat(self._centred(gradient)) + pull)
+        cost += float(flat @ pull) / 2
+        return cost, self._shaped(self._flat(self._centred(gradient)) + pull)
 
     @property
     def cells(self) -> ComplexArray:

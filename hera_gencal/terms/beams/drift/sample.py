@@ -63,7 +63,7 @@ def plan_bands(supply: Sampler, diameter: float, effort: float) -> list[SamplePl
             channels = np.unique(own[np.linspace(0, len(own) - 1, CHANNELS).round().astype(int)])
             drift = beam_widths(np.ptp(supply.dates) * DAY, supply.freqs[own[-1]], diameter)
             room = MOST_SAMPLES / supply.layout.n_baselines / len(channels)
-            n_times = max(int(min(effort * drift / SPACING, room)), 2)
+            n_times = max(int(min(float(effort * drift / SPACING), room)), 2)
             plans.append(SamplePlan(evenly_spaced(np.arange(len(supply.dates)), n_times), channels))
     return plans
 
