@@ -5,7 +5,8 @@ import logging
 from dataclasses import fields
 from pathlib import Path
 
-from hera_gencal.cli.run import add_settings, load_libraries, read_config, settings_from
+from hera_gencal.cli.libraries import load_libraries
+from hera_gencal.cli.run import add_settings, read_config, settings_from
 from hera_gencal.errors import GencalError
 from hera_gencal.options import switch
 from hera_gencal.pipeline.apply.names import APPLY_SETTINGS, form_of
@@ -49,7 +50,7 @@ def run(args: argparse.Namespace) -> None:
     if unused := [name for name in given if name not in APPLY_SETTINGS]:  # it may be run's file too
         logger.warning("%s: apply has no use for %s", args.config, ", ".join(unused))
     settings = settings_from(args, {name: given[name] for name in given if name not in unused})
-    load_libraries("hera_gencal.pipeline.apply.files")
+    load_libraries(settings, "hera_gencal.pipeline.apply.files")
     from hera_gencal.cli.progress import progress_display
     from hera_gencal.pipeline.apply.files import apply_files
 

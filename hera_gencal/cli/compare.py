@@ -3,7 +3,8 @@
 import argparse
 from pathlib import Path
 
-from hera_gencal.cli.run import add_settings, load_libraries, settings_from
+from hera_gencal.cli.libraries import load_libraries
+from hera_gencal.cli.run import add_settings, settings_from
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     """Calibrate the file, write the outputs and the report, and print the table."""
     settings = settings_from(args)
-    load_libraries()
+    load_libraries(settings)
     from hera_gencal.cli.progress import progress_display
     from hera_gencal.report.advice import advice
     from hera_gencal.report.files import compare_file

@@ -1,15 +1,13 @@
 """`hera-gencal run`: flags and a TOML file in, one `Settings` out."""
 
 import argparse
-import gc
-import importlib
 import logging
-import sys
 from collections.abc import Collection, Mapping
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
+from hera_gencal.cli.libraries import load_libraries
 from hera_gencal.errors import GencalError
 from hera_gencal.settings import Settings
 
@@ -84,24 +82,12 @@ def settings_from(args: argparse.Namespace, config: Mapping[str, Any] | None = N
 def run(args: argparse.Namespace) -> None:
     """Calibrate the files."""
     settings = settings_from(args)
-    load_libraries()
+    load_libraries(settings)
     from hera_gencal.cli.progress import progress_display
     from hera_gencal.pipeline.run import run_files
 
     with progress_display(settings.verbose) as progress:
         run_files(args.data, settings, progress)
-
-
-def load_libraries(module: str = "hera_gencal.pipeline.run") -> None:
-    """Import the slow libraries, and spare their objects every garbage collection from now on."""
-    if "pyuvdata" not in sys.modules:
-        gc.disable()
-        try:
-            for name in (module, "pyuvdata"):
-                importlib.import_module(name)
-        finally:
-            gc.freeze()
-            gc.enable()
 
 
 def read_config(path: Path, extra: Collection[str] = ()) -> dict[str, Any]:

@@ -1,8 +1,8 @@
 """Run one function over many items: on this process's threads, or on a Dask cluster."""
 
 import logging
-from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections import Counter, deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import ExitStack, contextmanager
 from threading import get_ident
@@ -84,17 +84,24 @@ class Cluster:
         """See `Runner.map`. Workers' log messages are repeated here."""
         # Made by a task, not scattered, so that the scheduler can remake it after a worker's death.
         remote = self.client.submit(_unbox, _Box(shared), pure=False)
-        pending: deque[Any] = deque()
+        pending: deque[tuple[Any, str | None]] = deque()
         try:
             for item in items:
-                arguments = (task, remote, _Box(item), self.threads)
-                pending.append(self.client.submit(_work, *arguments, pure=False))
+                arguments, worker = (task, remote, _Box(item), self.threads), self._idlest(pending)
+                where = {"workers": worker, "allow_other_workers": True} if worker else {}
+                pending.append((self.client.submit(_work, *arguments, pure=False, **where), worker))
                 if len(pending) > 2 * self.width:
-                    yield _collect(pending.popleft())
+                    yield _collect(pending.popleft()[0])
             while pending:
-                yield _collect(pending.popleft())
+                yield _collect(pending.popleft()[0])
         finally:
-            self.client.cancel([*pending, remote])
+            self.client.cancel([*(future for future, _ in pending), remote])
+
+    def _idlest(self, pending: Iterable[tuple[Any, str | None]]) -> str | None:
+        """The worker with the fewest tasks. Dask would pile them on the one that has `shared`."""
+        slots = self.client.nthreads()
+        tasks = Counter(worker for future, worker in pending if not future.done())
+        return min(slots, key=lambda worker: tasks[worker] / slots[worker], default=None)
 
 
 @contextmanager
