@@ -20,7 +20,6 @@ from hera_gencal.version import __version__
 
 logger = logging.getLogger(__name__)
 
-MOST_LISTED = 12  # snapshots; more would drown the log
 OUTSIDE = "off the lattice, or with no redundant baseline"
 BAD_SEED = (
     "the seed's phases do not fit the data, so the gains start from our own firstcal; the seed's "
@@ -73,6 +72,9 @@ def log_file(reader: Reader, screens: Screens, solutions: Mapping[str, Solution]
             logger.warning("%s %s: they are not used for it", where, MOVED)
         for line in _describe_file(flagged[pol], solution):
             logger.info("%s: %s", where, line)
+        if len(filled := np.argwhere(solution.filled)):
+            listed = ", ".join(f"({time}, {channel})" for time, channel in filled)
+            logger.debug("%s: those are (time, channel) = %s", where, listed)
         if Status.UNSOLVABLE in screens[pol].status and reader.job.settings.max_dims is not None:
             logger.info("%s: --max_dims none keeps any with a redundant baseline", where)
         if reader.seed is None and (
@@ -139,11 +141,10 @@ def _describe_file(flagged: dict[int, str], solution: Solution | None) -> list[s
         f"flagged antennas {', '.join(str(n) for n in flagged if flagged[n] == reason)} ({reason})"
         for reason in dict.fromkeys(flagged.values())
     ]
-    if solution is not None and len(filled := np.argwhere(solution.filled)):
-        listed = ", ".join(f"({time}, {channel})" for time, channel in filled[:MOST_LISTED])
+    if solution is not None and (count := solution.filled.sum()):
         lines.append(
-            f"the beams did not fit {len(filled)} snapshots, whose correction is filled from their "
-            f"neighbours; (time, channel) = {listed}{', ...' * (len(filled) > MOST_LISTED)}"
+            f"the beams did not fit {count} of {solution.solved.any(axis=0).sum()} snapshots, "
+            "whose correction is filled from their neighbours"
         )
     return lines
 

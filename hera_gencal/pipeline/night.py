@@ -41,7 +41,7 @@ def run_night(
     files = sorted(files, key=lambda file: (file[0].start, file[0].name))
     fit = store.load_fit(job.pols)
     if fit is None:
-        fit = screen_and_fit(job, [source for source, _ in files], driver.by_file, driver.progress)
+        fit = screen_and_fit(job, [source for source, _ in files], driver)
         store.save_fit(fit, beam_solution(job, fit.beams, key))
     messages.log_beams(job, fit.beams)
     run = _Run(job, fit.beams, store, key)

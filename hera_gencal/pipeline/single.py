@@ -78,7 +78,7 @@ def _solve(job: Job, source: Input, driver: Driver, key: str | None) -> tuple[Fi
         width = reader.budget.width(driver.threads, stored, kept=True)
         # Twice the tiles that could be solved at once, since the file itself takes room.
         reader.keep(reader.budget.tiles(stored, 2 * width, width, width), Threads(width))
-    fit = screen_and_fit(job, [reader], Threads(driver.threads), driver.progress)
+    fit = screen_and_fit(job, [reader], driver)
     messages.log_beams(job, fit.beams)
     solver, screens = FileSolver(reader, fit.screens[0], fit.beams, driver), fit.screens[0]
     pols = solver.gauged(solver.solve())

@@ -12,6 +12,7 @@ from hera_gencal import calibrate
 from hera_gencal.instrument import learning as decision
 from hera_gencal.instrument.instrument import Instrument
 from hera_gencal.pipeline import night
+from hera_gencal.pipeline.learn import fitting
 from hera_gencal.pipeline.run import run_files
 from hera_gencal.settings import Settings
 from tests.pipeline import examples as ex
@@ -156,3 +157,26 @@ def test_workers_share_one_file(files, done, tmp_path, monkeypatch):
         alone, shared = (ex.read_vis(folder / name).data_array for folder in folders)
         assert alone.any()
         np.testing.assert_allclose(shared, alone, atol=1e-4 * np.abs(alone).max())
+
+
+@pytest.mark.parametrize("workers", [2, 3], ids=["one each", "one to spare"])
+def test_each_feed_is_learned_on_a_worker_of_its_own(workers, tmp_path, monkeypatch):
+    from distributed import LocalCluster, get_worker
+
+    parts = split(ex.uvdata(**KIND | {"n_pols": 2}))[:2]
+    paths = [ex.write(part, tmp_path / f"zen.{k}.uvh5") for k, part in enumerate(parts)]
+    settings = {"model": "taylor", "effort": 0.1, "max_rerun": 1, "gauge": "none"}
+
+    learn = fitting._learn_feed
+
+    def learn_and_sign(job, feed, runner):
+        (tmp_path / f"{get_worker().name}.{type(runner).__name__}").touch()
+        return learn(job, feed, runner)
+
+    run_files(paths, Settings(outdir=tmp_path / "alone", **settings))
+    monkeypatch.setattr(fitting, "_learn_feed", learn_and_sign)
+    local = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=workers, threads_per_worker=1, processes=False, **local) as ours:
+        run_files(paths, Settings(outdir=tmp_path, scheduler=ours.scheduler_address, **settings))
+    assert len(list(tmp_path.glob("*.Threads" if workers == 2 else "*.Cluster"))) == 2
+    ex.assert_same(gains_in(tmp_path), gains_in(tmp_path / "alone"))

@@ -97,6 +97,15 @@ class Cluster:
         finally:
             self.client.cancel([*(future for future, _ in pending), remote])
 
+    def map_with_help(
+        self,
+        task: Callable[[Shared, Item, Runner], Outcome],
+        shared: Shared,
+        items: Sequence[Item],
+    ) -> Iterator[Outcome]:
+        """`task(shared, item, runner)` on a worker each. Its runner reaches any spare workers."""
+        return self.map(_with_help, (task, shared, self.width > len(items)), items)
+
     def _idlest(self, pending: Iterable[tuple[Any, str | None]]) -> str | None:
         """The worker with the fewest tasks. Dask would pile them on the one that has `shared`."""
         slots = self.client.nthreads()
@@ -187,6 +196,16 @@ def _work(task: Callable[..., Any], shared: _Box, item: _Box, threads: int) -> _
             return _Box((task(shared.value, item.value, threads), recorder.messages))
     finally:
         package.removeHandler(recorder)
+
+
+def _with_help(job: tuple[Callable[..., Outcome], Any, bool], item: Any, threads: int) -> Outcome:
+    from distributed import worker_client
+
+    task, shared, has_spare_workers = job
+    if not has_spare_workers:
+        return task(shared, item, Threads(threads, width=1))
+    with worker_client() as client:  # frees this worker's slot, so that waiting cannot deadlock
+        return task(shared, item, Cluster(client, threads))
 
 
 def _collect(future: Any) -> Any:
