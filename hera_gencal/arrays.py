@@ -40,8 +40,8 @@ class Snapshots:
         autos = None if self.autos is None else self.autos.take(which, 2)
         return Snapshots(vis, weights, self.freqs[which], self.clock, autos)
 
-    def at_times(self, which: slice) -> "Snapshots":
-        """A view of some times."""
+    def at_times(self, which: IntArray | slice) -> "Snapshots":
+        """Some times: a view, if they are a slice."""
         autos = None if self.autos is None else self.autos[:, which]
         clock = self.clock and self.clock[which]
         return Snapshots(self.vis[:, which], self.weights[:, which], self.freqs, clock, autos)

@@ -10,6 +10,7 @@ from hera_gencal.geometry.layout import Layout
 from hera_gencal.numerics.legendre import legendre_basis
 from hera_gencal.numerics.medians import row_medians
 
+LAG_STEP = 8  # in the distance of the channels compared; noisy gains still never wrap
 TERM_WIDTH = 15e6  # Hz for each Legendre term: antennas' bandpasses differ slowly
 TERM_HOURS = 3.0  # likewise in time: gains follow the temperature
 MOST_DELAY = 20e-9  # seconds a pitch. True cable delays have next to no slope across an array
@@ -21,16 +22,18 @@ SEARCH_PITCHES, SEARCH_POINTS = (3.1, 8.1), 2e6
 def cable_delays(
     gains: ComplexArray, solved: BoolArray, layout: Layout, freqs: FloatArray
 ) -> FloatArray:
-    """Each antenna's delay, from `gains` (n_antennas, n_freqs) in neighbouring channels.
+    """Each antenna's delay, from `gains` (n_antennas, n_freqs) in ever more distant channels.
 
     The delays have no mean and no slope across the array, whatever the gains' degeneracies.
     """
-    gains, gaps = np.where(solved, gains, 1), np.diff(freqs)
-    if not len(gaps):
-        return np.zeros(len(gains))
-    paired = solved[:, 1:] & solved[:, :-1] & (gaps <= 1.5 * np.median(gaps))
-    steps = aligned_logs(layout, gains[:, 1:] / gains[:, :-1], paired)
-    return row_medians(steps.imag / gaps, paired) / 2 / np.pi
+    gains, delays, lag = np.where(solved, gains, 1), np.zeros(len(gains)), 1
+    while lag == 1 < len(freqs) or lag < len(freqs) / LAG_STEP:
+        gaps = freqs[lag:] - freqs[:-lag]
+        paired = solved[:, lag:] & solved[:, :-lag] & (gaps <= 1.5 * np.median(gaps))
+        turns = gains[:, lag:] / gains[:, :-lag] * np.exp(-2j * np.pi * np.outer(delays, gaps))
+        delays += row_medians(aligned_logs(layout, turns, paired).imag / gaps, paired) / 2 / np.pi
+        lag *= LAG_STEP
+    return delays
 
 
 def gain_curves(
@@ -80,14 +83,23 @@ def with_true_slope(
     freqs: FloatArray,
     power: int = 1,
 ) -> ReferenceGains:
-    """`curves` with the phase slope that makes `evidence` (n_groups, n_freqs) real and positive.
+    """`curves` with the `phase_slope` of `evidence` that was divided by them."""
+    slope = phase_slope(evidence, layout, freqs, curves.span, power)
+    return curves.moved(1j * lattice_places(layout) @ slope)
 
-    The evidence must go as the visibilities over `curves`, raised to `power`.
+
+def phase_slope(
+    evidence: ComplexArray, layout: Layout, freqs: FloatArray, span: FloatArray, power: int = 1
+) -> FloatArray:
+    """The slope whose removal makes `evidence` (n_groups, n_freqs) real and positive.
+
+    The evidence must go as the visibilities, raised to `power`. The slope is in radians a metre:
+    rows east and north, and columns the first two Legendre terms over `span`.
     """
     lengths = np.hypot(*layout.group_vectors.T)
     pitch = lengths.min()
-    vectors, half = layout.group_vectors / pitch, max(np.diff(curves.span)[0] / 2, 1.0)
-    places = legendre_basis(freqs, curves.span, 2)[:, 1]
+    vectors, half = layout.group_vectors / pitch, max(np.diff(span)[0] / 2, 1.0)
+    places = legendre_basis(freqs, span, 2)[:, 1]
     evidence = evidence / (np.linalg.norm(evidence) + 1e-300)
 
     def cost(slopes: FloatArray) -> tuple[float, FloatArray]:
@@ -111,7 +123,7 @@ def with_true_slope(
     scores = (np.exp(-1j * turns @ vectors[near].T).astype(np.complex64) @ tilted).real
     turn, tilt = np.unravel_index(scores.argmax(), scores.shape)
     found = minimize(cost, np.column_stack([turns[turn], tilts[tilt]]).ravel(), jac=True).x
-    return curves.moved(1j * lattice_places(layout) / pitch @ found.reshape(2, 2) / power)
+    return found.reshape(2, 2) / (pitch * power)
 
 
 def lattice_places(layout: Layout) -> FloatArray:

@@ -78,10 +78,10 @@ class Instrument:
         nights = tuple(replace(night, terms=others(night.terms)) for night in self.nights)
         return replace(self, terms=others(self.terms), nights=nights)
 
-    def on_another_night(self, nights: tuple[Night, ...] = ()) -> "Instrument":
-        """As much as holds under other gains, with their `nights`."""
+    def on_another_night(self) -> "Instrument":
+        """As much as holds under other gains."""
         terms = tuple(term.on_another_night() for term in self.terms)
-        return replace(self, terms=terms, nights=nights)
+        return replace(self, terms=terms, nights=())
 
     def for_layout(self, layout: Layout) -> "Instrument":
         """The instrument on the antennas of `layout`. Those that it lacks are typical ones."""

@@ -1,13 +1,15 @@
 """A night: what holds only until the gains jump, as they do when the correlator restarts."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
 import numpy as np
 
-from hera_gencal.arrays import FloatArray, IntArray
+from hera_gencal.arrays import FloatArray, IntArray, Snapshots
 from hera_gencal.gains.reference import ReferenceGains
+from hera_gencal.numerics.iterative import ratio
+from hera_gencal.numerics.medians import row_medians
 from hera_gencal.terms.term import Term
 
 
@@ -17,18 +19,30 @@ class Night:
 
     The terms act on the data over `gains`, which have the true phase slope if the instrument has a
     term that shows it. `receivers` (n_antennas, n_freqs) is the receivers' part of the raw
-    autocorrelations at `freqs`. `terms` are those that last no longer than this night.
+    autocorrelations at `freqs`, and `shares` the least and the most that this was of the whole.
+    `terms` are those that last no longer than this night.
     """
 
     span: FloatArray
     gains: ReferenceGains
     freqs: FloatArray
     receivers: FloatArray
+    shares: FloatArray = field(default_factory=lambda: np.array([0.0, 1.0]))
     terms: tuple[Term, ...] = ()
 
     def receivers_at(self, freqs: FloatArray) -> FloatArray:
         """`receivers`, (n_antennas, n_freqs)."""
         return np.array([np.interp(freqs, self.freqs, row) for row in self.receivers])
+
+    def shares_in(self, data: Snapshots) -> FloatArray:
+        """`shares` over the times of `data`. They move if the level of the data does."""
+        if data.autos is None or not (known := (data.autos > 0)[self.gains.known > 0]).any():
+            return self.shares
+        receivers = np.broadcast_to(self.receivers_at(data.freqs)[:, None], data.autos.shape)
+        shares = ratio(receivers, data.autos)[self.gains.known > 0]
+        rows = (values.swapaxes(0, 1).reshape(known.shape[1], -1) for values in (shares, known))
+        medians = row_medians(*rows)[known.any(axis=(0, 2))]
+        return np.array([medians.min(), medians.max()])
 
     def for_antennas(self, rows: IntArray) -> "Night":
         """The night with its antennas in the order `rows`. Row -1 is one that it never saw."""

@@ -1,16 +1,14 @@
 """Data as the gain solve wants them: with the instrument's terms taken out."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from itertools import product
 
-import numpy as np
-
-from hera_gencal.arrays import ComplexArray, FloatArray, Snapshots
-from hera_gencal.geometry.alignment import aligned_logs
+from hera_gencal.arrays import Snapshots
 from hera_gencal.geometry.layout import Layout
 from hera_gencal.instrument.instrument import Instrument
 from hera_gencal.instrument.night import times_of
-
-MOVED = 0.35  # radians, rms. A seed is off by about 0.1, and unrelated gains by 0.5 or more
+from hera_gencal.terms.catalogue import OF_THE_INSTRUMENT
 
 
 def without_terms(
@@ -29,22 +27,14 @@ def without_terms(
     return data
 
 
-def gains_have_moved(
-    gains: ComplexArray,
-    live: FloatArray,
-    layout: Layout,
-    beams: Instrument,
-    freqs: FloatArray,
-) -> bool:
-    """Whether the `live` `gains` have other phases than when the instrument was learned.
-
-    Its coupling and its sky model then lack the true phase slope, as after a correlator's restart.
-    """
-    frames = [night.gains for night in beams.nights]
-    frames += [fit.sky.frame for fit in beams.fits.values() if fit.sky]
-    if not frames:
-        return False
-    frame = frames[0].for_antennas(beams.rows(layout.antennas))
-    live = live & (frame.known > 0)[:, None, None]
-    phases = aligned_logs(layout, gains / frame.at(freqs)[:, None], live).imag[live]
-    return bool(len(phases) and np.median(np.abs(phases)) > 0.6745 * MOVED)
+def remove_across(hands: Sequence[Snapshots], layout: Layout, feeds: Sequence[Instrument]) -> None:
+    """Take the terms of two `feeds` out of their two raw cross `hands`, in place."""
+    assert hands[0].clock is not None
+    dates, feeds = hands[0].clock.times, [feed.for_layout(layout) for feed in feeds]
+    for (first, early), (second, late) in product(*(times_of(x.nights, dates) for x in feeds)):
+        times = slice(max(early.start, late.start), min(early.stop, late.stop))
+        if times.stop > times.start:
+            parts = [hand.at_times(times) for hand in hands]
+            for kind in OF_THE_INSTRUMENT:
+                if any(terms := [feed.term(kind) for feed in feeds]):
+                    kind.remove_across(terms, parts, layout, (first, second))

@@ -13,7 +13,7 @@ from hera_gencal.io.read.exclusions import solar_flags
 from hera_gencal.pipeline.calibrate.solving import Solution
 from hera_gencal.pipeline.job import Job
 from hera_gencal.pipeline.learn.screening import REASONS, Screen, Status
-from hera_gencal.pipeline.learn.seeding import MOVED, Beams, Screens
+from hera_gencal.pipeline.learn.seeding import Beams, Screens
 from hera_gencal.pipeline.reader import Reader
 from hera_gencal.settings import Settings
 from hera_gencal.version import __version__
@@ -68,8 +68,8 @@ def log_file(reader: Reader, screens: Screens, solutions: Mapping[str, Solution]
             continue
         if _has_bad_seed(reader, screens[pol]):
             logger.warning("%s: %s", where, BAD_SEED)
-        if screens[pol].moved:
-            logger.warning("%s %s: they are not used for it", where, MOVED)
+        for line in reader.warnings.get(pol, ()):
+            logger.warning("%s %s", where, line)
         for line in _describe_file(flagged[pol], solution):
             logger.info("%s: %s", where, line)
         if len(filled := np.argwhere(solution.filled)):
@@ -120,7 +120,7 @@ def file_history(
         for line in _describe_file(flagged[pol], solutions.get(pol))
     ]
     lines += [f"{pol}: {BAD_SEED}\n" for pol in screens if _has_bad_seed(reader, screens[pol])]
-    lines += [f"{pol} {MOVED}: they are not used\n" for pol in screens if screens[pol].moved]
+    lines += [f"{pol} {line}\n" for pol, said in reader.warnings.items() for line in said]
     return run_history(job, beams, key, own) + "".join(lines)
 
 

@@ -47,6 +47,7 @@ class Reader:
         self.reference = self._read_reference() if source.references else None
         self.allowed = self._allowed()
         self.kept: dict[Tile, Piece] = {}
+        self.warnings: dict[str, list[str]] = {}  # by polarization, for the log and the history
 
     def keep(self, tiles: Sequence[Tile], runner: Runner) -> None:
         """Read `tiles`, which cover the file, once and for all."""
@@ -89,7 +90,7 @@ class Reader:
     def autos(self, pol: str, times: IntArray, channels: IntArray) -> FloatArray:
         """The raw autocorrelations, and 0 wherever anything flags them."""
         autos = self.observation.read_autos(self.job.layout, pol, times, channels)
-        return autos * ~self._flags(pol, times, channels)
+        return autos * ~self.flags(pol, times, channels)
 
     def start(
         self, pol: str, firstcal: Firstcal | None, times: IntArray, channels: IntArray
@@ -107,7 +108,7 @@ class Reader:
         seed = self.seed.gains[pol].take(times, axis=1).take(channels, axis=2)
         if firstcal is None:
             return seed
-        live = firstcal.solved[:, None, None] & ~self._flags(pol, times, channels)
+        live = firstcal.solved[:, None, None] & ~self.flags(pol, times, channels)
         return with_degeneracies_of(seed, gains, live, layout)
 
     def coverage(self, pol: str) -> tuple[BoolArray, BoolArray]:
@@ -142,14 +143,15 @@ class Reader:
         data = self.observation.read(layout, [pol], times, channels)[pol]
         autos = self._autos_if_needed(pol, times, channels)
         data = replace(data, clock=self.clock[times], autos=autos)
-        blank(data.weights, layout, self._flags(pol, times, channels))
+        blank(data.weights, layout, self.flags(pol, times, channels))
         if hidden is None:
             return Piece(data, None)
         hidden_weights = data.weights[hidden]
         data.weights[hidden] = 0
         return Piece(data, hidden_weights)
 
-    def _flags(self, pol: str, times: IntArray, channels: IntArray) -> BoolArray:
+    def flags(self, pol: str, times: IntArray, channels: IntArray) -> BoolArray:
+        """What the settings and the seed flag; it broadcasts to (antenna, time, channel)."""
         flags = ~self.allowed[np.ix_(times, channels)][None]
         if self.seed is None:
             return flags
@@ -158,16 +160,21 @@ class Reader:
     def _autos_if_needed(self, pol: str, times: IntArray, channels: IntArray) -> FloatArray | None:
         return self.autos(pol, times, channels) if self.job.may_couple else None
 
+    @property
+    def allowed_channels(self) -> BoolArray:
+        """The channels that the settings leave, whatever the time."""
+        settings, stored = self.job.settings, self.observation.samples.channel_order
+        inside = (stored >= settings.flag_nchan_low) & (
+            stored < len(stored) - settings.flag_nchan_high
+        )
+        return inside & ~self.job.exclusions.channel_flags(self.observation)
+
     def _allowed(self) -> BoolArray:
         data, settings, exclusions = self.observation, self.job.settings, self.job.exclusions
-        channels = ~exclusions.channel_flags(data)
-        stored = data.samples.channel_order
-        channels &= stored >= settings.flag_nchan_low
-        channels &= stored < len(stored) - settings.flag_nchan_high
         times = ~exclusions.time_flags(data)
         if settings.solar_horizon is not None:
             times &= ~solar_flags(data, settings.solar_horizon)
-        return times[:, None] & channels
+        return times[:, None] & self.allowed_channels
 
     def _read_reference(self) -> Seed:
         """The reference at the data's own times if it has them, or else its mean over time."""

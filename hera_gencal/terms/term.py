@@ -1,7 +1,7 @@
 """What every term of the model offers. Each term's folder holds its model, fit and stored form."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, ClassVar, Self
 
 import h5py
@@ -43,6 +43,20 @@ class Term(ABC):
 
     def remove(self, data: Snapshots, layout: Layout, night: "Night") -> None:  # noqa: B027
         """Take it out of the raw `data`, in place. It and `night` follow `layout`."""
+
+    def on_night(self, data: Snapshots, layout: Layout, night: "Night") -> "Night | None":
+        """`night` with what the term needs of it, found from raw `data`; None if they lack it."""
+        return night
+
+    @classmethod  # noqa: B027
+    def remove_across(
+        cls,
+        feeds: Sequence[Self | None],
+        hands: Sequence[Snapshots],
+        layout: Layout,
+        nights: Sequence["Night"],
+    ) -> None:
+        """Likewise for the two cross `hands`, where each of two feeds has its term and night."""
 
     def on_another_night(self) -> Self:
         """As much of it as holds once the gains have jumped."""

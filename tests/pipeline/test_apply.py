@@ -242,11 +242,12 @@ def test_a_flagged_cross_hand_is_filled_by_its_group():
     np.testing.assert_allclose(out.data_array, whole.data_array * ~out.flag_array, rtol=1e-4)
 
 
-def test_gains_that_have_moved_turn_the_coupling_off(caplog):
+def test_a_coupling_that_another_night_does_not_show_is_left_in(caplog):
     data, cal = four_hands()
-    cal.gain_array *= np.exp(2j * np.pi * np.random.default_rng(0).random((19, 1, 1, 1)))
+    for each in (data, cal):
+        each.time_array += 1
     out = apply_calibration(data, cal, coupled_beams())
-    assert "has other gains" in caplog.text and "has other gains" in out.history
+    assert "does not show the stored coupling" in caplog.text and "does not show" in out.history
     np.testing.assert_array_equal(
         out.data_array, apply_calibration(data, cal, plain_beams()).data_array
     )

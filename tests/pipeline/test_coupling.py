@@ -123,9 +123,21 @@ def test_the_sample_holds_every_integration_in_a_few_long_means(monkeypatch, min
 @pytest.mark.parametrize(
     ("fit", "hours", "settings", "n_means", "second"),
     [
-        ("CouplingFit", 59 / 60, {"effort": 0.012, **ALONE}, 3, np.s_[:, 20:40]),
+        (
+            "instrument.learning.CouplingFit",
+            59 / 60,
+            {"effort": 0.012, **ALONE},
+            3,
+            np.s_[:, 20:40],
+        ),
         # The beams' means are centred: that about integration 5 reaches one to each side.
-        ("fit_beams", 59 / 600, {"effort": 0.001, "coupling": "off"}, 16, np.s_[:, 4:7]),
+        (
+            "terms.beams.learning.core_sample",
+            59 / 600,
+            {"effort": 0.001, "coupling": "off"},
+            16,
+            np.s_[:, 4:7],
+        ),
     ],
 )
 def test_the_sample_averages_the_integrations_that_it_has_no_room_for(
@@ -137,7 +149,7 @@ def test_the_sample_averages_the_integrations_that_it_has_no_room_for(
         seen.append(getattr(first, "data", first))
         raise GencalError("seen")
 
-    monkeypatch.setattr(f"hera_gencal.instrument.learning.{fit}", look)
+    monkeypatch.setattr(f"hera_gencal.{fit}", look)
     with pytest.raises(GencalError, match="seen"):
         calibrate(to_uvdata(sim), to_uvcal(sim), **settings)
     (data,) = seen

@@ -8,10 +8,10 @@ import pytest
 from hera_gencal.arrays import Snapshots
 from hera_gencal.gains.reference import ReferenceGains
 from hera_gencal.geometry.clock import Clock
+from hera_gencal.instrument.residual import by_channel
 from hera_gencal.simulate.arrays import hexagon
 from hera_gencal.simulate.observation import channels, night_times
 from hera_gencal.terms.coupling.decoupling import decouple, sky_powers
-from hera_gencal.terms.coupling.fit.residual import by_channel
 from hera_gencal.terms.coupling.fit.response import Response
 from hera_gencal.terms.coupling.fit.unknowns import Parts, Unknowns
 

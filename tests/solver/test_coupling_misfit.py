@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from hera_gencal.terms.coupling.fit.covariance import ResidualCovariance, steady_courses
+from hera_gencal.instrument.covariance import ResidualCovariance, steady_courses
 from tests.solver.test_coupling_law import normal
 
 FREQS, N_BASELINES = np.linspace(150e6, 180e6, 16), 400

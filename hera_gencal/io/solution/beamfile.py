@@ -32,6 +32,7 @@ NIGHT: Schema = {
     "span": Dataset("span", float, "2"),
     "freqs": Dataset("freqs", float, "frequency"),
     "receivers": Dataset("receivers", float, "antenna frequency"),
+    "shares": Dataset("shares", float, "2"),
 }
 
 
@@ -64,8 +65,7 @@ def read_beams(path: str | Path) -> BeamSolution:
         return BeamSolution(pols, settings, history)
 
 
-def write_nights(owner: h5py.Group, nights: Sequence[Night]) -> None:
-    """Add `nights/` to `owner`."""
+def _write_nights(owner: h5py.Group, nights: Sequence[Night]) -> None:
     listed = owner.create_group("nights")
     for k, night in enumerate(nights):
         group = put(listed.create_group(str(k)), night, NIGHT)
@@ -74,8 +74,7 @@ def write_nights(owner: h5py.Group, nights: Sequence[Night]) -> None:
             term.write(group)
 
 
-def read_nights(owner: h5py.Group, sizes: Sizes) -> tuple[Night, ...]:
-    """What `write_nights` added."""
+def _read_nights(owner: h5py.Group, sizes: Sizes) -> tuple[Night, ...]:
     return tuple(
         Night(
             gains=ReferenceGains.read(group["gains"], sizes),
@@ -91,7 +90,7 @@ def _write_instrument(group: h5py.Group, instrument: Instrument) -> None:
     group["decisions"] = json.dumps(instrument.decisions)
     for term in instrument.terms:
         term.write(group)
-    write_nights(group, instrument.nights)
+    _write_nights(group, instrument.nights)
     if instrument.learned is not None:
         put(group.create_group("learned"), instrument.learned, LEARNED)
 
@@ -101,7 +100,7 @@ def _read_instrument(group: h5py.Group) -> Instrument:
     return Instrument(
         **get(group, ARRAY, sizes),
         terms=_read_terms(group, OF_THE_INSTRUMENT, sizes),
-        nights=read_nights(group, sizes),
+        nights=_read_nights(group, sizes),
         decisions=tuple(json.loads(group["decisions"][()])),
         learned=Learned(**get(group["learned"], LEARNED, sizes)) if "learned" in group else None,
     )

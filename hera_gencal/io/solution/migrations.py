@@ -19,6 +19,7 @@ def _from_2(group: h5py.Group) -> None:
         return
     night, coupling = nights.create_group("0"), group["coupling"]
     night["span"], night["freqs"] = coupling["frame/night"][()], coupling["freqs"][()]
+    night["shares"] = [0.1, 0.7]  # not stored then: as wide as they are for any receiver in use
     group["learned/span"], group["learned/live"] = night["span"], coupling["frame/known"][()] > 0
     group.move("coupling/frame", "nights/0/gains")
     group.move("coupling/receiver", "nights/0/receivers")

@@ -1,20 +1,16 @@
 """The memory that correcting a file takes. It holds no solution, and may hold both cross hands."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
-from hera_gencal.instrument.instrument import Instrument
 from hera_gencal.pipeline.apply.rows import Rows
 from hera_gencal.pipeline.resources.budget import BYTES_PER_TILE_GAIN, Budget
-from hera_gencal.terms.coupling.decoupling import RUN
 
 # In visibilities' worth, for each sample.
 READ_COPIES = 2.0  # itself, its nsample and its weight
 DECOUPLING_COPIES = 1.0
 WRITTEN_COPIES = 9.0  # a mean, its count and its excess: as made, waiting, and being written
-MATRICES = 10  # for each channel of a run: both hands' C, both feeds' M, the gains and the changes
 
 
 @dataclass(frozen=True)
@@ -30,10 +26,6 @@ class CorrectionBudget(Budget):
         copies = read * len(self.rows.read) + WRITTEN_COPIES * len(self.rows.written)
         size = copies * self._itemsize + BYTES_PER_TILE_GAIN * len(self.rows.antennas)
         return int(self.n_hands * size)
-
-    def _working(self, beams: Iterable[Instrument | None]) -> int:
-        matrices = MATRICES * RUN * self.job.layout.n_antennas**2 * self._itemsize
-        return max(super()._working(beams), matrices * self.job.may_couple)
 
     @property
     def _itemsize(self) -> int:

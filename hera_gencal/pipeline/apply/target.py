@@ -6,16 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from hera_gencal.arrays import BoolArray, ComplexArray, IntArray
-from hera_gencal.errors import GencalError
 from hera_gencal.instrument.instrument import Instrument
-from hera_gencal.instrument.removal import gains_have_moved
 from hera_gencal.io.read.data.hands import hand_numbers, hand_sets
 from hera_gencal.io.read.seed import read_seed
 from hera_gencal.io.write.applied import Units
 from hera_gencal.pipeline.apply.names import Form
 from hera_gencal.pipeline.apply.rows import plan_rows
 from hera_gencal.pipeline.job import Input, Job
-from hera_gencal.pipeline.learn.seeding import MOST_TIMES, MOVED
+from hera_gencal.pipeline.learn.screening import Screen, Status
 from hera_gencal.pipeline.means import feed_of
 from hera_gencal.pipeline.messages import run_history
 from hera_gencal.pipeline.provenance import (
@@ -26,8 +24,8 @@ from hera_gencal.pipeline.provenance import (
 )
 from hera_gencal.pipeline.reader import Reader
 from hera_gencal.pipeline.resources.budget import Tile
+from hera_gencal.pipeline.tonight import for_file
 from hera_gencal.redcal.averaging import Antennas
-from hera_gencal.redcal.seed.thinning import seed_channels
 
 logger = logging.getLogger(__name__)
 
@@ -35,7 +33,7 @@ logger = logging.getLogger(__name__)
 class Target:
     """`cal` and `flags` follow `rows.antennas`. `flags` has the gains' and all that is excluded.
 
-    `beams` holds each feed's instrument, less what does not hold under these gains.
+    `beams` holds each feed's instrument, with the nights of this file.
     """
 
     def __init__(self, job: Job, source: Input, form: Form) -> None:
@@ -48,13 +46,18 @@ class Target:
         self.rows = plan_rows(data, job.layout, self.all_baselines)
         self.cal = read_seed(source.seeds, data, self.rows.antennas)
         check_conventions(data, self.cal)
+        reader.seed = replace(
+            self.cal,
+            gains={pol: each[self.rows.inner] for pol, each in self.cal.gains.items()},
+            flags={pol: each[self.rows.inner] for pol, each in self.cal.flags.items()},
+        )
         self.flags: dict[str, BoolArray] = {}
         self.beams: dict[str, Instrument] = {}
         self._notes: list[str] = []
         for pol in data.pols:
             excluded = job.exclusions.antenna_flags(data, self.rows.antennas, pol)
             self.flags[pol] = self.cal.flags[pol] | excluded[:, None, None] | ~reader.allowed
-            self.beams[pol] = self._instrument(pol)
+            self.beams[pol] = self._instrument(reader, pol)
         if form != "uncalibrated" and (sign := sign_of_calibration(data)):
             self._warn(f"seems to be calibrated already, as {sign}; the gains are applied on top")
         if lost := sorted(set(hand_numbers(data)).difference(*self.hand_sets)):
@@ -89,25 +92,15 @@ class Target:
         earlier = self.data.samples.source.provenance()[0]
         return f"{earlier}\n" + run_history(self.job, self.beams, key, own) + "\n".join(lines)
 
-    def _instrument(self, pol: str) -> Instrument:
-        job, inner = self.job, self.rows.inner
-        assert job.stored is not None
-        beams, live = job.stored.pols[pol], ~self.flags[pol][inner]
-        if not live.any():
-            return beams
-        times = np.flatnonzero(live.any(axis=(0, 2)))
-        times, channels = (
-            times[:: -(-len(times) // MOST_TIMES)],
-            seed_channels(live.max(axis=(0, 1))),
-        )
-        sample = np.ix_(inner, times, channels)
-        gains, live = self.cal.gains[pol][sample], ~self.flags[pol][sample]
-        if not gains_have_moved(gains, live, job.layout, beams, job.freqs[channels]):
-            return beams
-        if job.settings.coupling == "on":
-            raise GencalError(f"--coupling on cannot be met, as {self.data.name} {MOVED}")
-        self._warn(f"{pol} {MOVED}: they are not used")
-        return beams.on_another_night()
+    def _instrument(self, reader: Reader, pol: str) -> Instrument:
+        assert self.job.stored is not None
+        unseen = self.flags[pol][self.rows.inner].all(axis=(1, 2))
+        screen = Screen(np.where(unseen, Status.EXCLUDED, Status.ACTIVE))
+        across = any(len(hands) == 2 for hands in self.hand_sets)
+        instrument, warnings = for_file(reader, pol, screen, self.job.stored.pols[pol], 1, across)
+        for line in warnings:
+            self._warn(f"{pol} {line}")
+        return instrument
 
     def _warn(self, message: str) -> None:
         logger.warning("%s: %s", self.data.name, message)

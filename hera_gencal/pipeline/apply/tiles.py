@@ -9,12 +9,11 @@ from hera_gencal.arrays import ComplexArray, FloatArray, Snapshots
 from hera_gencal.calibration.correcting import corrects_visibilities
 from hera_gencal.calibration.sky import solve_sky
 from hera_gencal.geometry.core import core_of
-from hera_gencal.instrument.removal import without_terms
+from hera_gencal.instrument.removal import remove_across, without_terms
 from hera_gencal.io.read.data.hands import read_hands
 from hera_gencal.pipeline.apply.target import Target
 from hera_gencal.pipeline.resources.budget import Tile
 from hera_gencal.redcal.averaging import Antennas, calibrated_means, noise_weights
-from hera_gencal.terms.coupling.cross_hands import Feed, decouple_cross_hands
 
 N_PROBES = 32  # groups by which a snapshot is judged; the shortest, which have the most baselines
 
@@ -93,7 +92,7 @@ def _parallel_hand(
     weights = noise_weights(rows.runs, nsamples[:n], feed, feed)
     data = Snapshots(vis[:n], weights, target.job.freqs[channels], target.clock[times], autos)
     if beams.needs_night:
-        vis[:n] = without_terms(data, layout, beams).vis
+        without_terms(data, layout, beams, overwrite=True)
     if not corrects:
         return None
     gains, grid, bins = feed.gains[rows.inner], weights.shape[1:], target.bins
@@ -112,22 +111,17 @@ def _parallel_hand(
 def _cross_hands(
     target: Target, tile: Tile, vis: ComplexArray, nsamples: FloatArray, feeds: dict[str, Antennas]
 ) -> None:
-    """Decouple both hands of `vis` in place."""
+    """Take the terms out of both hands of `vis`, in place."""
     rows, layout = target.rows, target.job.layout
-    if all(target.beams[2 * feed].coupling is None for feed in feeds):
+    instruments = [target.beams[2 * feed] for feed in tile.pol]
+    if not any(each.needs_night for each in instruments):
         return
     n, (a, b) = layout.n_baselines, (feeds[feed] for feed in tile.pol)
-    weights = np.stack(
-        [
-            noise_weights(rows.runs, nsamples[k, :n], *ends)
-            for k, ends in enumerate([(a, b), (b, a)])
-        ]
-    )
-    autos = vis[0, n + rows.inner] * (a.precision * b.precision > 0)[rows.inner]
     _, times, channels = tile.where
-    axes = target.data.times[times], target.job.freqs[channels], vis.dtype.type
-    first, second = (
-        Feed.of(target.beams[2 * feed], layout, feeds[feed].gains[rows.inner], *axes)
-        for feed in tile.pol
-    )
-    decouple_cross_hands(vis[:, :n], weights, autos, layout, first, second)
+    autos = vis[0, n + rows.inner] * (a.precision * b.precision > 0)[rows.inner]
+    axes = target.job.freqs[channels], target.clock[times], autos
+    hands = [
+        Snapshots(vis[k, :n], noise_weights(rows.runs, nsamples[k, :n], *ends), *axes)
+        for k, ends in enumerate([(a, b), (b, a)])
+    ]
+    remove_across(hands, layout, instruments)

@@ -22,6 +22,7 @@ from hera_gencal.pipeline.learn.seeding import Beams, Screens
 from hera_gencal.pipeline.means import group_means
 from hera_gencal.pipeline.reader import Reader, blank
 from hera_gencal.pipeline.resources.budget import Tile
+from hera_gencal.pipeline.tonight import for_file
 from hera_gencal.redcal.seed.growth import sum_rows
 
 Reference: TypeAlias = tuple[ComplexArray, BoolArray]  # gains, and where they are known
@@ -86,7 +87,9 @@ class FileSolver:
     """The passes over one file: `solve`, then `gauged`, then `predict` if the model is wanted."""
 
     def __init__(self, reader: Reader, screens: Screens, beams: Beams, driver: Driver) -> None:
-        beams = {pol: screen.instrument(beams[pol]) for pol, screen in screens.items()}
+        found = {k: for_file(reader, k, screens[k], beams[k], driver.threads) for k in screens}
+        beams = {pol: tonight.instrument for pol, tonight in found.items()}
+        reader.warnings = {pol: tonight.warnings for pol, tonight in found.items()}
         self._work = _Work(reader, screens, beams)
         self.reader, self.driver = reader, driver
         tiling = driver.tiling(reader.budget, list(beams.values()), list(reader.kept))

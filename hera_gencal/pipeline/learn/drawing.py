@@ -14,6 +14,7 @@ from hera_gencal.arrays import SPEED_OF_LIGHT, ComplexArray, FloatArray, IntArra
 from hera_gencal.gains.fitting import cable_delays
 from hera_gencal.geometry.clock import DAY, EARTH_RATE, Clock
 from hera_gencal.geometry.core import core_of
+from hera_gencal.instrument.autos import mean_spectra
 from hera_gencal.instrument.sampler import AveragedSample, Sampler
 from hera_gencal.instrument.sampling import SamplePlan
 from hera_gencal.numerics.iterative import ratio
@@ -92,7 +93,7 @@ class Files:
         known = [each for each in delays if each is not None]
         start = np.concatenate(starts, axis=1)[:, order]
         return AveragedSample(
-            data, start, np.median(known, axis=0), _mean_spectra(autos), depths.mean()
+            data, start, np.median(known, axis=0), mean_spectra(autos), depths.mean()
         )
 
     def _dates(self) -> FloatArray:
@@ -153,15 +154,3 @@ def _sum_file(shared: tuple[Job, str, IntArray], share: _Share, _: int) -> _Sums
     start = reader.start(pol, screen.firstcal, centres, channels)
     clock = replace(reader.clock, seconds=reader.observation.integration_times)[centres]
     return _Sums(slots, vis, weights, autos, counts, clock, start, delays)
-
-
-def _mean_spectra(autos: FloatArray) -> FloatArray:
-    """Each antenna's mean over time, with no step where a time is flagged, and its gaps filled."""
-    known, channels = autos > 0, np.arange(autos.shape[2])
-    plain = ratio(autos.sum(axis=1), known.sum(axis=1))[:, None]
-    levels = ratio(autos.sum(axis=2), (plain * known).sum(axis=2))[..., None]
-    mean = ratio(autos.sum(axis=1), (levels * known).sum(axis=1)).astype(float)
-    for row in mean:
-        if row.any():
-            row[:] = np.interp(channels, channels[row > 0], row[row > 0])
-    return mean

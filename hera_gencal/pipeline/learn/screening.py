@@ -1,5 +1,6 @@
 """Decide which antennas of one file and polarization to solve, and seed them, from a sample."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from enum import IntEnum
 
@@ -51,23 +52,15 @@ REASONS = {
 
 @dataclass(frozen=True, eq=False)
 class Screen:
-    """Each antenna's `Status`, and the gains to start from if there is no seed, or a bad one.
-
-    `moved` says that the file's gains are unlike those that a stored instrument was learned under.
-    """
+    """Each antenna's `Status`, and the gains to start from if there is no seed, or a bad one."""
 
     status: IntArray
     firstcal: Firstcal | None = None
-    moved: bool = False
 
     @property
     def active(self) -> BoolArray:
         """The antennas to solve."""
         return self.status == Status.ACTIVE
-
-    def instrument(self, beams: Instrument) -> Instrument:
-        """As much of `beams` as holds for this file."""
-        return beams.on_another_night() if self.moved else beams
 
     def mark(self, antennas: BoolArray, reason: Status) -> "Screen":
         """This screen with a new status for `antennas`. One that is out keeps its first reason."""
@@ -120,14 +113,14 @@ def drop_outliers(
     data: Snapshots,
     start: ComplexArray,
     layout: Layout,
-    beams: Instrument | None,
+    instrument: Callable[[], Instrument] | None,
     settings: Settings,
     threads: int,
 ) -> Screen:
     """Solve by redcal, drop the antennas of high chi-squared, and repeat, as `redcal_run.py` does.
 
-    An antenna stays if `beams` explain most of what redcal finds wrong with it: a mispointed
-    dish is what we came to measure. Zeroes weights in `data`.
+    An antenna stays if the `instrument` explains most of what redcal finds wrong with it: a
+    mispointed dish is what we came to measure. Zeroes weights in `data`.
     """
     for rounds_left in reversed(range(settings.max_rerun - 1)):
         screen.apply(data, layout)
@@ -135,7 +128,7 @@ def drop_outliers(
             break
         chisq = _antenna_chisq(data, layout, start, None, threads)
         bad = _stands_out(chisq, settings.ant_z_thresh)
-        if bad.any() and beams is not None and (beams.has_model or beams.needs_night):
+        if bad.any() and instrument and ((beams := instrument()).has_model or beams.needs_night):
             left = _antenna_chisq(without_terms(data, layout, beams), layout, start, beams, threads)
             bad &= _stands_out(left, settings.ant_z_thresh) & (left - 1 > UNEXPLAINED * (chisq - 1))
         if not bad.any():

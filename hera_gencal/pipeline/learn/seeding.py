@@ -2,27 +2,26 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import TypeAlias
 
 import numpy as np
 
 from hera_gencal.arrays import BoolArray, FloatArray, IntArray, Snapshots
-from hera_gencal.errors import GencalError
 from hera_gencal.instrument.instrument import Instrument
-from hera_gencal.instrument.removal import gains_have_moved
 from hera_gencal.instrument.sampling import evenly_spaced
 from hera_gencal.io.read.data.symptoms import is_difference
 from hera_gencal.pipeline.job import Input, Job
 from hera_gencal.pipeline.learn.screening import Screen, Status, drop_outliers, screen_antennas
 from hera_gencal.pipeline.reader import Reader, open_reader
 from hera_gencal.pipeline.resources.runners import Progress, Runner, Threads
+from hera_gencal.pipeline.tonight import for_file
 from hera_gencal.redcal.seed.firstcal import Firstcal
 from hera_gencal.redcal.seed.thinning import seed_channels
 
 SAMPLE_SIZE = 1_000_000  # visibilities that cost little to screen
 FEWEST_TIMES, MOST_TIMES = 2, 8
 FEWEST_CHANNELS = 16  # behind an antenna's median chi-squared
-MOVED = "has other gains than those that the coupling and the sky model were learned under"
 
 Beams: TypeAlias = Mapping[str, Instrument]
 Screens: TypeAlias = dict[str, Screen]
@@ -106,16 +105,7 @@ def _screen_pol(
     screen = screen_antennas(data, layout, excluded, seed, like.get(pol), job.settings.max_dims)
     if not screen.active.any():
         return Screened(screen, times[:0], np.zeros(0), np.zeros(len(job.freqs), bool))
-    known = None
-    if beams is not None:
-        start = reader.start(pol, screen.firstcal, times, channels)
-        live = screen.active[:, None, None] & data.weights.any(axis=0)
-        screen = replace(
-            screen, moved=gains_have_moved(start, live, layout, beams[pol], data.freqs)
-        )
-        known = screen.instrument(beams[pol])
-        if screen.moved and job.settings.coupling == "on":
-            raise GencalError(f"--coupling on cannot be met, as {reader.observation.name} {MOVED}")
+    known = None if beams is None else beams[pol]
     judged = _without_outliers(reader, pol, screen, data, (times, channels), known, threads)
     times = np.flatnonzero(usable.any(axis=1))
     outcome = Screened(judged, times, reader.observation.times[times], usable.max(axis=0))
@@ -139,7 +129,10 @@ def _without_outliers(
     some = evenly_spaced(np.arange(len(channels)), count)
     data = data.at_channels(some)
     start = reader.start(pol, screen.firstcal, times, channels[some])
-    return drop_outliers(screen, data, start, job.layout, beams, job.settings, threads)
+    tonight = None
+    if beams is not None:
+        tonight = cache(lambda: for_file(reader, pol, screen, beams, threads).instrument)
+    return drop_outliers(screen, data, start, job.layout, tonight, job.settings, threads)
 
 
 def _choose_sample(job: Job, usable: BoolArray, alive: BoolArray) -> tuple[IntArray, IntArray]:

@@ -63,7 +63,7 @@ class Store:
             for pol, screen in screens.items():
                 parts = fields(Firstcal) if screen.firstcal else ()
                 ramps = [getattr(screen.firstcal, part.name) for part in parts]
-                table[f"{k} {pol}"] = [screen.status, screen.moved, *ramps]
+                table[f"{k} {pol}"] = [screen.status, *ramps]
         self.save("screens", table)
 
     def load_fit(self, pols: Sequence[str]) -> Fit | None:
@@ -71,11 +71,9 @@ class Store:
         if not self.has("screens"):
             return None
         files: dict[str, Screens] = {}
-        for label, (status, moved, *ramps) in self.load("screens").items():
+        for label, (status, *ramps) in self.load("screens").items():
             k, pol = label.split()
-            files.setdefault(k, {})[pol] = Screen(
-                status, Firstcal(*ramps) if ramps else None, bool(moved)
-            )
+            files.setdefault(k, {})[pol] = Screen(status, Firstcal(*ramps) if ramps else None)
         beams = read_beams(self.folder / "beams.h5").pols
         return Fit({pol: beams[pol] for pol in pols}, list(files.values()))
 

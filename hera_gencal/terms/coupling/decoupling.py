@@ -1,35 +1,51 @@
 """Undo the coupling: S = M (C - R) M^H, where M is the inverse of I + X and all times share it.
 
-C is the matrix of the visibilities over the night's reference gains, so no seed is needed. A
-sample without weight still re-radiates, and the mean of its redundant group stands in for it.
+C is the matrix of the visibilities over the night's reference gains, so no seed is needed. A sample
+without weight still re-radiates, and the mean of its redundant group stands in for it. So it does
+for a spike, which would otherwise reach every baseline of its two antennas.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
 from hera_gencal.arrays import BoolArray, ComplexArray, FloatArray, Snapshots
 from hera_gencal.geometry.layout import Layout
+from hera_gencal.instrument.autos import mended
 from hera_gencal.instrument.night import Night
-from hera_gencal.numerics.lanes import kernel
 from hera_gencal.redcal.snapshot.block import plain_wiring
-from hera_gencal.redcal.snapshot.kernels import Wiring
+from hera_gencal.terms.coupling import kernels
 
 RUN = 16  # channels moved at a time: the two cache lines of a baseline that are fetched together
 
 
-def sky_powers(data: Snapshots, night: Night) -> FloatArray:
-    """The diagonal of C - R, (n_antennas, n_times, n_freqs).
+class Plane(NamedTuple):
+    """One hand at one time: raw `vis` and `weights` (baseline, channel), and its feeds' gains.
 
-    An antenna without an autocorrelation takes the mean of the others.
+    No calibrated sample can exceed `bounds` (channel), the geometric mean of the autocorrelations.
     """
+
+    vis: ComplexArray
+    weights: FloatArray
+    first: ComplexArray
+    second: ComplexArray
+    bounds: FloatArray
+
+
+def sky_powers(data: Snapshots, night: Night) -> FloatArray:
+    """The diagonal of C - R, (n_antennas, n_times, n_freqs)."""
     assert data.autos is not None and data.clock is not None
-    frame, autos, times, freqs = night.gains, data.autos, data.clock.times, data.freqs
-    known: BoolArray = (autos > 0) & (frame.known > 0)[:, None, None]
-    powers = autos / np.abs(frame.drift_at(times))[..., None] ** 2
-    powers = (powers - night.receivers_at(freqs)[:, None]) / np.abs(frame.at(freqs))[:, None] ** 2
-    mean = (powers * known).sum(axis=0) / np.maximum(known.sum(axis=0), 1)
-    return np.where(known, powers, mean)
+    gains, known = night.gains, (night.gains.known > 0)[:, None, None]
+    receivers = night.receivers_at(data.freqs)[:, None]
+    powers = data.autos / np.abs(gains.drift_at(data.clock.times))[..., None] ** 2 - receivers
+    if (known & (data.autos > 0)).any():
+        known = known & (data.autos > 0)
+    else:
+        powers = np.broadcast_to(receivers * (1 / max(night.shares.mean(), 0.01) - 1), powers.shape)
+    powers = powers / np.abs(gains.at(data.freqs))[:, None] ** 2
+    return mended(powers, np.broadcast_to(known, powers.shape))
 
 
 def decouple(
@@ -40,91 +56,89 @@ def decouple(
     The autocorrelations stay as they are, and the result is what they would be without it.
     """
     assert data.autos is not None and data.clock is not None
-    vis, wiring, n = data.vis, plain_wiring(layout), layout.n_antennas
-    gains, drift = night.gains.at(data.freqs), night.gains.drift_at(data.clock.times)
+    gains = night.gains.grid(data.clock.times, data.freqs).astype(data.vis.dtype)
     powers, trusted = sky_powers(data, night), night.gains.known > 0
-    matrix, rows = np.zeros((n, n), vis.dtype), np.empty((2, RUN, len(vis)), vis.dtype)
-    own_changes = np.zeros_like(powers)
-    for start in range(0, len(data.freqs), RUN):
-        run = slice(start, min(start + RUN, len(data.freqs)))
-        lefts = [next(inverses) for _ in range(run.stop - start)]
-        rights = [left.conj().T for left in lefts]
+    bounds = np.max(data.autos / np.abs(gains) ** 2 * trusted[:, None, None], axis=0)
+    bounds, changes = np.where(bounds > 0, bounds, np.inf), np.zeros_like(powers)
+    for run in _runs(len(data.freqs)):
+        sides = [(left, left.conj().T) for left in islice(inverses, RUN)]
         times = np.flatnonzero(data.weights[..., run].any(axis=(0, 2)))
         for pair in (times[k : k + 2] for k in range(0, len(times), 2)):
-            owns = [np.ascontiguousarray(gains[:, run] * drift[:, [t]], vis.dtype) for t in pair]
-            for t, own, out in zip(pair, owns, rows, strict=False):
-                calibrate_rows(wiring, vis[:, t, run], data.weights[:, t, run], own, trusted, out)
-            for k, (left, right) in enumerate(zip(lefts, rights, strict=True)):
-                # Both times are Hermitian, so they can share the products as C_1 + i C_2. Each is
-                # scaled to 1, or the rounding of a wrecked one would swamp the other.
-                both, diagonals = rows[: len(pair), k], powers[:, pair, start + k]
-                parts = both.view(vis.real.dtype)
-                sizes = np.max([parts.max(axis=1), -parts.min(axis=1), *abs(diagonals)], axis=0)
-                scales = np.array([1, 1j])[: len(pair)] / np.where(sizes > 0, sizes, 1)
-                _pack(wiring, both, scales.astype(vis.dtype), matrix)
-                np.fill_diagonal(matrix, diagonals @ scales)
-                after = left @ matrix @ right
-                _unpack(wiring, after, (0.5 / scales).astype(vis.dtype), both)
-                own_changes[:, pair, start + k] = (
-                    np.diag(after)[:, None] / scales
-                ).real - diagonals
-            for t, own, changes in zip(pair, owns, rows, strict=False):
-                _add_rows(wiring, changes, own * trusted[:, None], vis[:, t, run])
-    own_changes *= np.abs(gains[:, None] * drift[..., None]) ** 2
-    return data.autos + own_changes * (data.autos > 0)
+            planes = [_plane(data, gains, gains, bounds, t, run) for t in pair]
+            changes[:, pair, run] = _unmix(layout, planes, powers[:, pair, run], sides, trusted)
+    return data.autos + changes * np.abs(gains) ** 2 * (data.autos > 0)
 
 
-@kernel
-def calibrate_rows(
-    wiring: Wiring,
-    vis: ComplexArray,
-    weights: FloatArray,
-    gains: ComplexArray,
+def decouple_cross_hands(
+    hands: Sequence[Snapshots],
+    layout: Layout,
+    inverses: Iterator[tuple[ComplexArray, ComplexArray]],
+    nights: Sequence[Night],
+) -> None:
+    """Likewise for the raw `hands` en and ne: S = M_e C M_n^H. Each feed has its M and its night.
+
+    C_ij is the en visibility of baseline ij, and C_ji the conjugate of its ne. The two feeds'
+    receivers share no noise, so the diagonal is the `autos` of en as they are.
+    """
+    data = hands[0]
+    assert data.autos is not None and data.clock is not None
+    a, b = (x.gains.grid(data.clock.times, data.freqs).astype(data.vis.dtype) for x in nights)
+    trusted = (nights[0].gains.known > 0) & (nights[1].gains.known > 0)
+    diagonal = mended(data.autos / (a * b.conj()), (data.autos != 0) & trusted[:, None, None])
+    bounds = np.full(diagonal.shape[1:], np.inf)
+    for run in _runs(len(data.freqs)):
+        sides = [(left, right.conj().T) for left, right in islice(inverses, RUN)]
+        for t in range(len(bounds)):
+            planes = [_plane(data, a, b, bounds, t, run), _plane(hands[1], b, a, bounds, t, run)]
+            if any(plane.weights.any() for plane in planes):
+                _unmix(layout, planes, diagonal[:, [t], run], sides, trusted)
+
+
+def _plane(
+    data: Snapshots, a: ComplexArray, b: ComplexArray, bounds: FloatArray, time: int, run: slice
+) -> Plane:
+    first, second = (np.ascontiguousarray(gains[:, time, run]) for gains in (a, b))
+    return Plane(
+        data.vis[:, time, run], data.weights[:, time, run], first, second, bounds[time, run]
+    )
+
+
+def _runs(n_freqs: int) -> Iterable[slice]:
+    return (slice(start, min(start + RUN, n_freqs)) for start in range(0, n_freqs, RUN))
+
+
+def _unmix(
+    layout: Layout,
+    planes: Sequence[Plane],
+    diagonals: ComplexArray,
+    sides: Sequence[tuple[ComplexArray, ComplexArray]],
     trusted: BoolArray,
-    out: ComplexArray,
-) -> None:
-    """`vis` (baseline, channel) over `gains`, with gaps filled, as `out` (channel, baseline)."""
-    inverse, total, count = 1 / gains, np.empty_like(gains[0]), np.empty(gains.shape[1])
-    for group in range(len(wiring.cells)):
-        total[:], count[:] = 0, 0
-        members = range(wiring.group_start[group], wiring.group_start[group + 1])
-        for b in members:
-            i, j = wiring.ant1[b], wiring.ant2[b]
-            for k in range(len(total) if trusted[i] and trusted[j] else 0):
-                if weights[b, k] > 0:
-                    out[k, b] = value = vis[b, k] * inverse[i, k] * np.conj(inverse[j, k])
-                    total[k] += value
-                    count[k] += 1
-        for k in range(len(total)):
-            for b in members if count[k] < len(members) else range(0):
-                if not (weights[b, k] > 0 and trusted[wiring.ant1[b]] and trusted[wiring.ant2[b]]):
-                    out[k, b] = total[k] * np.float32(1 / max(count[k], 1))
+) -> FloatArray:
+    """Multiply one or two `planes` by each channel's `sides`. Returns the change of `diagonals`.
 
-
-@kernel
-def _pack(wiring: Wiring, rows: ComplexArray, scales: ComplexArray, out: ComplexArray) -> None:
-    """The sum of the Hermitian matrices of `rows` (time, baseline), each times its scale."""
-    for b in range(rows.shape[1]):
-        there, back = rows[0, b] * scales[0], np.conj(rows[0, b]) * scales[0]
-        if len(rows) > 1:
-            there, back = there + rows[1, b] * scales[1], back + np.conj(rows[1, b]) * scales[1]
-        out[wiring.ant1[b], wiring.ant2[b]], out[wiring.ant2[b], wiring.ant1[b]] = there, back
-
-
-@kernel
-def _unpack(wiring: Wiring, matrix: ComplexArray, halves: ComplexArray, rows: ComplexArray) -> None:
-    """Undo `_pack` on `matrix`, and leave in `rows` how they have changed."""
-    for b in range(rows.shape[1]):
-        there, back = matrix[wiring.ant1[b], wiring.ant2[b]], matrix[wiring.ant2[b], wiring.ant1[b]]
-        for t in range(len(rows)):
-            rows[t, b] = there * halves[t] + np.conj(back * halves[t]) - rows[t, b]
-
-
-@kernel
-def _add_rows(
-    wiring: Wiring, changes: ComplexArray, gains: ComplexArray, vis: ComplexArray
-) -> None:
-    for b in range(len(vis)):
-        i, j = wiring.ant1[b], wiring.ant2[b]
-        for k in range(vis.shape[1]):
-            vis[b, k] += changes[k, b] * gains[i, k] * np.conj(gains[j, k])
+    Two planes share one matrix. Two times are Hermitian, and go in as C_1 + i C_2, each scaled to
+    1, or the rounding of a wrecked one would swamp the other. Two cross hands, which have one of
+    the `diagonals` (antenna, plane, channel) between them, are its two triangles.
+    """
+    wiring, dtype, count = plain_wiring(layout), planes[0].vis.dtype, len(planes)
+    rows = np.empty((count, len(sides), layout.n_baselines), dtype)
+    for plane, out in zip(planes, rows, strict=True):
+        kernels.calibrate(wiring, *plane, trusted, out)
+    matrix, changes = np.zeros((layout.n_antennas,) * 2, dtype), np.zeros(diagonals.shape)
+    into = back = np.eye(2, dtype=dtype)
+    for k, (left, right) in enumerate(sides):
+        both, diagonal = rows[:, k], diagonals[..., k]
+        if hermitian := diagonal.shape[1] == count:
+            parts = both.view(both.real.dtype)
+            sizes = np.max([parts.max(axis=1), -parts.min(axis=1), abs(diagonal).max(axis=0)], 0)
+            scales = np.array([1, 1j])[:count] / np.where(sizes > 0, sizes, 1)
+            into, back = (np.array([x, x], dtype) for x in (scales, 0.5 / scales))
+        kernels.pack(wiring, both, into, matrix)
+        np.fill_diagonal(matrix, diagonal @ into[0, : diagonal.shape[1]])
+        after = left @ matrix @ right
+        kernels.unpack(wiring, after, back, both)
+        if hermitian:
+            changes[..., k] = (2 * np.diag(after)[:, None] * back[0]).real - diagonal
+    for (vis, _, first, second, _), change in zip(planes, rows, strict=True):
+        kernels.add(wiring, change, first * trusted[:, None], second * trusted[:, None], vis)
+    return changes

@@ -1,7 +1,8 @@
 """Mutual coupling: X_ik = r_k x(b_ik, f) is the voltage that antenna k re-radiates into i."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import repeat
 
 import h5py
 import numpy as np
@@ -20,10 +21,13 @@ from hera_gencal.geometry.layout import Layout
 from hera_gencal.instrument.night import Night
 from hera_gencal.io.solution.schema import Dataset, Schema, Sizes, get, put
 from hera_gencal.terms.coupling.combining import pooled_coupling
-from hera_gencal.terms.coupling.decoupling import RUN, decouple
+from hera_gencal.terms.coupling.decoupling import RUN, decouple, decouple_cross_hands
+from hera_gencal.terms.coupling.night import find_night
 from hera_gencal.terms.term import Term
 
 SAME_CHANNEL = 1.0  # Hz
+NEIGHBOURS = 1.2  # a ratio of lengths that are alike; the next ring of a lattice is 1.41 or more
+FURTHEST_NEIGHBOUR = 4.0  # times the shortest separation
 STORED: Schema = {
     "vectors": Dataset("vectors", float, "vector 2"),
     "delays": Dataset("delays", float, "delay"),
@@ -62,9 +66,17 @@ class Coupling(Term):
 
     @property
     def strength(self) -> float:
-        """The rms of x between nearest neighbours, over the band."""
-        nearest = self.lengths < NEIGHBOURS * self.lengths.min()
-        return float(np.sqrt(np.mean(np.abs(self.at(self.freqs, nearest)) ** 2)))
+        """The rms of x over the band, between the kind of neighbours that couple most.
+
+        Two antennas are neighbours if no other stands within the circle that they span.
+        """
+        near = np.flatnonzero(self.lengths < FURTHEST_NEIGHBOUR * self.lengths.min())
+        vectors, lengths = self.vectors[near], self.lengths[near]
+        between = np.abs(vectors @ vectors.T) > 0.95 * lengths**2
+        near = near[(between & (lengths < 0.99 * lengths[:, None])).sum(axis=1) == 0]
+        powers = np.mean(np.abs(self.at(self.freqs, near)) ** 2, axis=1)
+        alike = np.abs(np.log(self.lengths[near, None] / self.lengths[near])) < np.log(NEIGHBOURS)
+        return float(np.sqrt(np.max(alike @ powers / alike.sum(axis=1))))
 
     def at(self, freqs: FloatArray, which: IntArray | slice = slice(None)) -> ComplexArray:
         """x of some `vectors`, (n_vectors, n_freqs)."""
@@ -90,6 +102,29 @@ class Coupling(Term):
     def remove(self, data: Snapshots, layout: Layout, night: Night) -> None:
         """Undo it in the cross-correlations."""
         decouple(data, layout, self.unmixing(layout, data.freqs, data.vis.dtype.type), night)
+
+    @classmethod
+    def remove_across(
+        cls,
+        feeds: Sequence["Coupling | None"],
+        hands: Sequence[Snapshots],
+        layout: Layout,
+        nights: Sequence[Night],
+    ) -> None:
+        """Undo it feed by feed."""
+        freqs, dtype = hands[0].freqs, hands[0].vis.dtype.type
+        none: Iterator[ComplexArray] = repeat(np.eye(layout.n_antennas, dtype=dtype))
+        left, right = (feed.unmixing(layout, freqs, dtype) if feed else none for feed in feeds)
+        decouple_cross_hands(hands, layout, zip(left, right, strict=False), nights)
+
+    def on_night(self, data: Snapshots, layout: Layout, night: Night) -> Night | None:
+        """`night` with the true phase slope, and the receivers' power."""
+
+        def matrices(some: BoolArray, freqs: FloatArray) -> ComplexArray:
+            part = self.for_antennas(np.flatnonzero(some))
+            return np.array(list(part.matrices(layout.positions[some], freqs, complex)))
+
+        return find_night(matrices, data, layout, night)
 
     def for_antennas(self, rows: IntArray) -> "Coupling":
         """Row -1 is a typical antenna."""
@@ -137,9 +172,6 @@ class Coupling(Term):
         if "coupling" not in group:
             return None
         return Coupling(**get(group["coupling"], STORED, dict(sizes)))
-
-
-NEIGHBOURS = 1.2  # times the shortest separation; the next ring of a lattice is 1.41 or more
 
 
 def vector_of_pairs(vectors: FloatArray, positions: FloatArray) -> IntArray:

@@ -13,8 +13,8 @@ from hera_gencal.calibration.gains import GainSolution
 from hera_gencal.gains.reference import ReferenceGains
 from hera_gencal.geometry.alignment import aligned_logs
 from hera_gencal.geometry.layout import Layout
+from hera_gencal.instrument.covariance import ResidualCovariance
 from hera_gencal.numerics.lowpass import low_pass
-from hera_gencal.terms.coupling.fit.covariance import ResidualCovariance
 
 # Seconds. Below, the dishes' errors rule the gains; HERA's longest cables echo at about 1300 ns.
 SHORTEST, LONGEST = 130e-9, 1600e-9

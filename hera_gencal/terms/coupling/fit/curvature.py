@@ -6,7 +6,7 @@ import numpy as np
 
 from hera_gencal.arrays import ComplexArray, FloatArray
 from hera_gencal.geometry.core import core_of
-from hera_gencal.terms.coupling.fit.covariance import ResidualCovariance
+from hera_gencal.instrument.covariance import ResidualCovariance
 from hera_gencal.terms.coupling.fit.law import Blocks
 from hera_gencal.terms.coupling.fit.unknowns import N_COMPLEX, Unknowns
 

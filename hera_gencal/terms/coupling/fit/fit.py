@@ -13,29 +13,30 @@ import numpy as np
 from hera_gencal.arrays import BoolArray, ComplexArray, FloatArray, Snapshots
 from hera_gencal.calibration.gains import GainSolution
 from hera_gencal.geometry.layout import Layout
-from hera_gencal.instrument.night import Night
-from hera_gencal.instrument.sampler import AveragedSample
-from hera_gencal.numerics.iterative import conjugate_gradients
-from hera_gencal.terms.coupling.decoupling import decouple, sky_powers
-from hera_gencal.terms.coupling.fit.cables import with_echoes
-from hera_gencal.terms.coupling.fit.covariance import (
+from hera_gencal.instrument.covariance import (
     ResidualCovariance,
     length_classes,
     steady_courses,
 )
-from hera_gencal.terms.coupling.fit.curvature import delay_blocks, diagonal
-from hera_gencal.terms.coupling.fit.prior import Prior
-from hera_gencal.terms.coupling.fit.residual import (
+from hera_gencal.instrument.night import Night
+from hera_gencal.instrument.residual import (
     Residual,
     by_channel,
     leftover,
     shown_redcal,
     usable_snapshots,
 )
+from hera_gencal.instrument.sampler import AveragedSample
+from hera_gencal.numerics.iterative import conjugate_gradients
+from hera_gencal.terms.coupling.decoupling import decouple, sky_powers
+from hera_gencal.terms.coupling.fit.cables import with_echoes
+from hera_gencal.terms.coupling.fit.curvature import delay_blocks, diagonal
+from hera_gencal.terms.coupling.fit.prior import Prior
 from hera_gencal.terms.coupling.fit.response import Response
 from hera_gencal.terms.coupling.fit.start import first_guess
-from hera_gencal.terms.coupling.fit.unknowns import RECEIVER_SHARE, Unknowns
+from hera_gencal.terms.coupling.fit.unknowns import Unknowns
 from hera_gencal.terms.coupling.model import Coupling
+from hera_gencal.terms.coupling.night import RECEIVER_SHARE
 
 logger = logging.getLogger(__name__)
 
@@ -98,7 +99,8 @@ class CouplingFit:
     @property
     def night(self) -> Night:
         """The gains and the receivers that go with it."""
-        return self.unknowns.night(self.flat)
+        night = self.unknowns.night(self.flat)
+        return replace(night, shares=night.shares_in(self.data))
 
     def step(self) -> float:
         """One Gauss-Newton step. Returns the chi-squared that it removes, for each antenna."""

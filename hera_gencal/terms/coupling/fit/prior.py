@@ -14,12 +14,12 @@ from hera_gencal.arrays import FloatArray
 from hera_gencal.gains.fitting import lattice_places
 from hera_gencal.terms.coupling.fit.law import Blocks, Law, Posterior, width_factor
 from hera_gencal.terms.coupling.fit.unknowns import Unknowns
+from hera_gencal.terms.coupling.night import SHARE_ERRORS
 
 TYPICAL_REFLECTION = 0.2
 FRAME_ERROR = 0.05  # of the gain curves, which carry redcal's errors
 DRIFT_ERROR = 0.02
 FREE_SLOPE = 1e-4  # the share of the frame's prior that holds its phase slopes
-COMMON_ERRORS = (0.25, 0.05)  # of the receivers' share: its mean, and each further term
 OWN_ERROR = 0.05  # of one receiver's share
 LAW_UPDATES = 2  # in each step; more would close the delays that the fit has not yet reached
 
@@ -88,5 +88,5 @@ class Prior:
         parts.modes[:], parts.reflection[:] = 1 + 1j, (1 + 1j) / self.reflection
         parts.frame[:], parts.own[:] = (1 + 1j) / FRAME_ERROR**2, 0.5 / OWN_ERROR**2
         parts.drift[:] = (1 + 1j) / DRIFT_ERROR**2
-        parts.common[:1], parts.common[1:] = 0.5 / np.square(COMMON_ERRORS)
+        parts.common[:1], parts.common[1:] = 0.5 / np.square(SHARE_ERRORS)
         return out

@@ -15,14 +15,13 @@ from hera_gencal.instrument.night import Night
 from hera_gencal.numerics.legendre import legendre_basis
 from hera_gencal.terms.coupling.fit.response import Change
 from hera_gencal.terms.coupling.model import Coupling, vector_of_pairs
+from hera_gencal.terms.coupling.night import RECEIVER_SHARE, share_terms
 
 # Beyond the light's own path, x holds the ringing of dish and feed. Its power is taken to fall by
 # e in `RINGING` seconds; the fit learns the rest of that spectrum, out to `LONGEST_ECHO`.
 RINGING, LONGEST_ECHO = 28e-9, 320e-9
 MARGIN = 30e6  # Hz. x repeats after the band and this, far enough to leave its two ends unrelated
 FIRST_NOISE = 0.03  # of a first guess, at each delay, as a share of the power in all
-RECEIVER_SHARE = 0.3  # of the mean autocorrelation, to start from: about right for HERA at 150 MHz
-RECEIVER_TERM_WIDTH = 5e6  # Hz; that share has the ripples of the beam's area
 
 
 class Parts(NamedTuple):
@@ -74,7 +73,7 @@ class Unknowns:
         n, self.pairs = layout.n_antennas, vector_of_pairs(self.vectors, layout.positions)
         members = (np.ones(n * n, np.float32), (np.arange(n * n), self.pairs.ravel()))
         self._members = csr_array(members, shape=(n * n, len(lengths) + 1))[:, :-1]
-        n_common = min(1 + round(np.ptp(channels) / RECEIVER_TERM_WIDTH), 1 + len(freqs) // 4)
+        n_common = share_terms(channels, len(freqs))
         modes = len(lengths), len(self._delays)
         self._shapes = modes, (n,), curves.terms.shape, curves.drift.shape, (n_common,), (n,)
         self._terms = legendre_basis(freqs, curves.span, max(n_common, curves.terms.shape[1]))

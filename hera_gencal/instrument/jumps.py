@@ -1,0 +1,97 @@
+"""Find where the gains jump: a restart of the correlator, a flip of sign, a change of level.
+
+The sky changes all the baselines of a group alike, and a gain changes those of one antenna. So the
+raw data show a jump, whatever any seed says, and on a few short groups and channels.
+"""
+
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+
+from hera_gencal.arrays import BoolArray, FloatArray, IntArray, Snapshots
+from hera_gencal.gains.reference import ReferenceGains
+from hera_gencal.geometry.groups import select_baselines
+from hera_gencal.geometry.layout import Layout
+from hera_gencal.numerics.iterative import ratio
+from hera_gencal.numerics.medians import row_medians
+from hera_gencal.redcal.seed.growth import sum_rows
+
+PROBE_BASELINES = 8  # for each antenna, so that one's flip moves no neighbour by a `JUMP`
+PROBE_CHANNELS = 8  # their median ignores interference in three
+JUMP = 0.35  # of a gain. Unlike dishes under a new sky pass for 0.1, and a restart gives about 1
+SIGNIFICANCE = 3.0  # standard errors of the noise, beyond that
+# In the logarithm of an autocorrelation: at once, and with each hour, as the Galaxy's centre rises.
+LEVEL_JUMP, LEVEL_AN_HOUR = 0.1, 1.0
+MOST_STATES = 8  # in one file or run. More are a fault of the data, and not worth their cost
+
+
+@lru_cache(maxsize=8)
+def probed(layout: Layout) -> BoolArray:
+    """The baselines of the largest groups, which are watched for jumps."""
+    sizes = np.diff(layout.group_start)
+    order = np.argsort(-sizes, kind="stable")
+    before = np.cumsum(sizes[order]) - sizes[order]
+    return np.isin(layout.group, order[before < PROBE_BASELINES * layout.n_antennas])
+
+
+def states_of(probe: Snapshots, layout: Layout) -> IntArray:
+    """For each time of the `probed` baselines, a number that it shares with those of like gains.
+
+    Gains may return to an earlier state, as after a burst of interference. A time without data
+    keeps the state before it.
+    """
+    states, latest, state = np.zeros(probe.vis.shape[1], int), dict[int, int](), 0
+    counts = np.count_nonzero(probe.weights, axis=(0, 2))
+    for time in range(len(states)):
+        if counts[time]:
+            likely = sorted(latest, key=lambda each: -latest[each])
+            alike = (x for x in likely if not jumped(probe, layout, latest[x], time).any())
+            state = next(alike, len(latest) if len(latest) < MOST_STATES else state)
+            # A time that lacks antennas would hide their jumps from the next.
+            if counts[time] >= counts[latest.get(state, time)] or time > latest[state] + 2:
+                latest[state] = time
+        states[time] = state
+    return states
+
+
+def jumped(probe: Snapshots, layout: Layout, early: int, late: int) -> BoolArray:
+    """The antennas whose gains differ between two times of the `probed` baselines."""
+    assert probe.clock is not None
+    before, after = (probe.at_times(slice(time, time + 1)) for time in (early, late))
+    found = _unlike(before, after, layout)
+    if before.autos is not None and after.autos is not None:
+        known = ((before.autos > 0) & (after.autos > 0))[:, 0]
+        steps = np.log(np.where(known, ratio(after.autos, before.autos)[:, 0], 1))
+        hours = 24 * abs(probe.clock.times[late] - probe.clock.times[early])
+        found |= np.abs(row_medians(steps, known)) > LEVEL_JUMP + LEVEL_AN_HOUR * hours
+    return found
+
+
+def calibrates(gains: ReferenceGains, probe: Snapshots, layout: Layout) -> bool:
+    """Whether the `probed` baselines are redundant under `gains`."""
+    assert probe.clock is not None
+    i, j, known = layout.ant1[probed(layout)], layout.ant2[probed(layout)], gains.known > 0
+    grid = gains.grid(probe.clock.times, probe.freqs)
+    exact: FloatArray = np.where((known[i] & known[j])[:, None, None], np.inf, 0 * probe.weights)
+    expected = replace(probe, vis=grid[i] * grid[j].conj(), weights=exact)
+    return not _unlike(expected, probe, layout).any()
+
+
+@lru_cache(maxsize=8)
+def probe_layout(layout: Layout) -> Layout:
+    """`layout` with only the `probed` baselines."""
+    return select_baselines(layout, probed(layout))
+
+
+def _unlike(before: Snapshots, after: Snapshots, layout: Layout) -> BoolArray:
+    """Where an antenna's baselines do not follow their groups from `before` to `after`."""
+    layout, n = probe_layout(layout), layout.n_antennas
+    weights, starts = after.weights.astype(float) * (before.weights > 0), layout.group_start[:-1]
+    overlap, power = weights * after.vis * before.vis.conj(), weights * np.abs(before.vis) ** 2
+    factors = ratio(np.add.reduceat(overlap, starts), np.add.reduceat(power, starts))[layout.group]
+    overlap, power = overlap * factors.conj(), power * np.abs(factors) ** 2
+    overlap = sum_rows(overlap, layout.ant1, n) + sum_rows(overlap.conj(), layout.ant2, n)
+    power = sum_rows(power, layout.ant1, n) + sum_rows(power, layout.ant2, n)
+    beyond = np.abs(ratio(overlap, power) - 1) - SIGNIFICANCE * np.sqrt(ratio(2 + 0 * power, power))
+    return row_medians(beyond.reshape(n, -1), power.reshape(n, -1) > 0) > JUMP
