@@ -13,6 +13,7 @@ from scripts.benchmarks.yardstick.cache import Arrays, cached_arrays, cached_fol
 from scripts.benchmarks.yardstick.dishes import Dishes
 from scripts.benchmarks.yardstick.options import POLS, Options, Scene, Stream, complex_normal
 from scripts.benchmarks.yardstick.visibilities import interpolated, observe
+from scripts.benchmarks.yardstick.wires import WireDishes, Yagis
 
 # Parts of the cache's keys. Raise the first with any change to the antennas or the sky, and the
 # second with any other change to a night or to its peer.
@@ -88,7 +89,9 @@ def group_means(layout: Layout, vis: ComplexArray, autos: FloatArray) -> Complex
 
 
 def _antennas(scene: Scene, feed: int, cache: Path) -> Antennas:
-    return Dishes(scene, feed)
+    if scene.kind == "dishes":
+        return Dishes(scene, feed)
+    return Yagis(scene, cache) if scene.kind == "yagis" else WireDishes(scene, cache)
 
 
 def _feed(o: Options, feed: int, cache: Path) -> Arrays:
