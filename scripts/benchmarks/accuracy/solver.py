@@ -4,9 +4,7 @@ import argparse
 import time
 from collections.abc import Callable
 from dataclasses import replace
-from importlib.util import find_spec
 from itertools import product
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -30,13 +28,13 @@ from hera_gencal.terms.beams.fit.sample import prepare_sample
 from hera_gencal.terms.beams.models.catalogue import build_model
 from hera_gencal.terms.beams.models.fiducial import tapered_disc
 from hera_gencal.terms.beams.models.fit import BeamFit
-from scripts.benchmarks.accuracy.tools import main, print_header, print_row, run
+from scripts.benchmarks.accuracy.tools import REAL_DATA, main, print_header, print_row, run
 
 SNRS = (1.0, 3.0, 10.0, 100.0, 1000.0)
 ERRORS = {"weak": WEAK, "strong": STRONG}
 PAPER_DIAMETER = 2 * RADIUS * HERA_PITCH
 GOOD_CHISQ = 1.1
-REAL_FILE = "zen.2457999.76839.xx.HH.uvA"
+REAL_FILE = REAL_DATA / "zen.2457999.76839.xx.HH.uvA"
 REAL_DEAD = (51, 55, 69, 70, 85)
 
 
@@ -154,19 +152,6 @@ def redundant(args: argparse.Namespace) -> None:
         print_row(f"{snr:g}", f"{kept}/{len(args.seeds)}")
 
 
-def held_out(args: argparse.Namespace) -> None:
-    """Auto's held-out chi-squared over redcal's, on 37 imperfect dishes."""
-    print_header("S/N", "median ratio", "worst ratio", "redcal kept")
-    for snr in args.snr or SNRS:
-        ratios, kept = [], 0
-        for seed in args.seeds:
-            sim = simulate_dishes(hexagon(4), night_times(8), channels(2), snr=snr, seed=seed)
-            ours = run(sim, seed)
-            ratios.append(ours.held_out / run(sim, seed, model="redcal").held_out)
-            kept += ours.labels == "redcal"
-        print_row(f"{snr:g}", float(np.median(ratios)), max(ratios), f"{kept}/{len(ratios)}")
-
-
 def ceiling(args: argparse.Namespace) -> None:
     """The paper's M = 14 data on 10 x 10 antennas: auto's chi-squared, fitted and held-out."""
     print_header("errors", "S/N", "chi-squared / dof", "held-out", "redcal's", "model")
@@ -187,7 +172,7 @@ def real(args: argparse.Namespace) -> None:
     Channels in which redcal's own held-out chi-squared is ten times its quarter's median hold
     interference, and are left out of both. The last row is the pointing from each half of the band.
     """
-    path = _real_file()
+    path = REAL_FILE
     cases: dict[str, dict[str, Any]] = {
         "defaults": {},
         "coupling on": {"coupling": "on"},
@@ -229,11 +214,11 @@ def minima(args: argparse.Namespace) -> None:
     Neither sees the hidden baselines. hera_cal's gains are scored as they stand, since our solver
     would lend them its prior. Interference is discounted as `compare` does it.
     """
-    observation = open_visibilities(_real_file())
+    observation = open_visibilities(REAL_FILE)
     print_header("seed", *(f"quarter {k + 1}" for k in range(4)))
     rows = []
     for seed in args.seeds:
-        ours = run(_real_file(), seed, model="redcal", ex_ants=REAL_DEAD)
+        ours = run(REAL_FILE, seed, model="redcal", ex_ants=REAL_DEAD)
         (data,) = observation.read(ours.layout, observation.pols).values()
         blank(data.weights, ours.layout, ~ours.solution.solved)
         blind = replace(data, weights=data.weights * ~ours.hidden[:, None, None])
@@ -251,11 +236,5 @@ def minima(args: argparse.Namespace) -> None:
     print_row("**geometric mean**", *np.exp(np.log(rows).mean(axis=0)))
 
 
-def _real_file() -> Path:
-    spec = find_spec("hera_cal")
-    assert spec is not None and spec.origin is not None
-    return Path(spec.origin).parent / "data" / REAL_FILE
-
-
 if __name__ == "__main__":
-    main(__doc__, [convergence, redundant, held_out, ceiling, real, minima], seeds=10)
+    main(__doc__, [convergence, redundant, ceiling, real, minima], seeds=10)

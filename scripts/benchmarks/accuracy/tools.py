@@ -1,16 +1,17 @@
-"""What the accuracy benchmarks share: runs with hidden baselines, and errors against the truth."""
+"""What the accuracy benchmarks share: runs with hidden baselines, and their tables."""
 
 import argparse
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from importlib.resources import files
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from hera_gencal.arrays import BoolArray, ComplexArray, FloatArray
-from hera_gencal.geometry.alignment import aligned_logs
+from hera_gencal.arrays import BoolArray
 from hera_gencal.geometry.layout import Layout
 from hera_gencal.instrument.instrument import Instrument
 from hera_gencal.instrument.validation import hold_out
@@ -20,6 +21,8 @@ from hera_gencal.pipeline.job import open_data, survey
 from hera_gencal.pipeline.single import solve_in_memory
 from hera_gencal.settings import Settings
 from hera_gencal.simulate.observation import Simulation
+
+REAL_DATA = Path(str(files("hera_cal"))) / "data"
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,26 +58,6 @@ def run(data: Any, seed: int, choose: Callable[..., BoolArray] = hold_out, **key
     return Run(layout, hidden, solved.pols[pol], solved.beams.pols[pol], solved.beams)
 
 
-def gain_errors(sim: Simulation, gains: ComplexArray) -> ComplexArray:
-    """log(gains / truth) without the standard degeneracies."""
-    return aligned_logs(sim.layout, gains / sim.truth.gains, np.ones(gains.shape, bool))
-
-
-def scatter_in_time(errors: ComplexArray) -> float:
-    """The rms of the complex `errors` about their mean over time, in per cent."""
-    return 100 * float(np.sqrt(np.var(errors, axis=1, ddof=1).mean()))
-
-
-def power_at_delays(errors: ComplexArray, freqs: FloatArray) -> float:
-    """The mean power of `errors` from 100 to 1000 ns, less their mean and under a Hann window."""
-    delays = np.abs(np.fft.fftfreq(len(freqs), freqs[1] - freqs[0]))
-    window = np.hanning(len(freqs) + 2)[1:-1]
-    errors = errors - (errors @ window / window.sum())[..., None]
-    return float(
-        np.mean(np.abs(np.fft.fft(errors * window)[..., (delays >= 1e-7) & (delays <= 1e-6)]) ** 2)
-    )
-
-
 def print_row(*cells: Any) -> None:
     """One row of a Markdown table."""
     texts = [f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells]
@@ -100,7 +83,6 @@ def main(
     parser.add_argument("--snr", type=float, nargs="+", help="only these rows of a table by S/N")
     parser.add_argument("--snapshots", type=int, default=16, help="convergence: how many")
     parser.add_argument("--races", type=int, default=10, help="convergence: seeds that race")
-    parser.add_argument("--cache", help="a folder in which to keep matvis's visibilities")
     args = parser.parse_args()
     if unknown := set(args.sections) - set(names):
         parser.error(f"no section {unknown.pop()!r}; there are {', '.join(names)}")
