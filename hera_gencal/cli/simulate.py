@@ -20,6 +20,10 @@ MAX_ANTENNAS = 2500
 MAX_ROWS = 20_000_000  # baseline-times in one file
 MAX_TRUTH = 100_000_000  # complex numbers in one polarization's truth
 DEFAULT_ANTENNAS = {"hexagon": 61, "square": 64, "hera": 350}
+# What --night makes the defaults: two-minute means in a row, as a pipeline would average them, over
+# a band wide enough to show leakage, with the coupling that HERA's neighbours have at 150 MHz.
+NIGHT = {"times": 121, "hours": 4.0, "channels": 32, "channel_khz": 1000.0}
+NIGHT |= {"sources": 6000, "coupling": 0.004}
 
 # For each section: flag -> (default, converter, help).
 FLAGS: dict[str, dict[str, tuple[Any, Callable[[Any], Any], str]]] = {
@@ -61,6 +65,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the output, and a flag for each entry of `FLAGS`."""
     parser.add_argument("out", type=Path, metavar="OUT.uvh5", help="also writes OUT.truth.h5")
     parser.add_argument("--clobber", action="store_true", help="replace existing outputs")
+    night = " ".join(f"--{name} {value:g}" for name, value in NIGHT.items())
+    parser.add_argument("--night", action="store_true", help=f"make the defaults {night}")
     parser.add_argument("--double", action="store_true", help="write in double precision")
     parser.add_argument("--verbose", action="store_true", help="say more")
     for section, flags in FLAGS.items():
@@ -111,7 +117,10 @@ def _values(args: argparse.Namespace) -> dict[str, Any]:
     values: dict[str, Any] = {}
     for section, flags in FLAGS.items():
         for name, (default, convert, _) in flags.items():
-            given = getattr(args, name)
+            given, default = (
+                getattr(args, name),
+                NIGHT.get(name, default) if args.night else default,
+            )
             if section in ("observation", values.get("simulator")):
                 try:
                     values[name] = default if given is None else convert(given)

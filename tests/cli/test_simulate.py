@@ -83,6 +83,14 @@ def test_a_file_without_coupling_shows_no_trace_of_it(tmp_path):
         assert "reflections" not in truth["ee"]
 
 
+def test_a_night_is_consecutive_and_coupled_and_flags_override_it(tmp_path):
+    assert simulate(tmp_path / "a.uvh5", "--night --antennas 7 --channels 2 --sources 50") == 0
+    file = UVData.from_file(tmp_path / "a.uvh5", read_data=False)
+    np.testing.assert_allclose(np.diff(np.unique(file.time_array)) * 86400, 120, atol=0.01)
+    np.testing.assert_allclose(file.integration_time, 120, atol=0.01)
+    assert (file.Ntimes, file.Nfreqs) == (121, 2) and "--coupling 0.004" in file.history
+
+
 def test_several_files_hold_what_one_would(tmp_path):
     flags = "--antennas 7 --times 3 --channels 2 --simulator paper --sky sources --pols 1"
     simulate(tmp_path / "one.uvh5", flags)
