@@ -14,6 +14,7 @@ from hera_gencal.report.files import write_report
 from hera_gencal.report.gain_plots import plot_delay_spectra, plot_gain_differences
 from hera_gencal.report.leakage_plots import plot_leakage
 from hera_gencal.report.measure import compare
+from hera_gencal.report.sky_plots import plot_mean_beam, plot_sky_map
 
 __all__ = [
     "Comparison",
@@ -28,8 +29,10 @@ __all__ = [
     "plot_delay_spectra",
     "plot_gain_differences",
     "plot_leakage",
+    "plot_mean_beam",
     "plot_reflections",
     "plot_sky_beams",
+    "plot_sky_map",
     "summary",
     "write_report",
 ]

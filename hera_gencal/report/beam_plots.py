@@ -8,12 +8,11 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from hera_gencal.arrays import SPEED_OF_LIGHT, FloatArray, IntArray
+from hera_gencal.arrays import SPEED_OF_LIGHT, ComplexArray, FloatArray, IntArray
 from hera_gencal.instrument.instrument import REDCAL, BeamSolution, Instrument
 from hera_gencal.report.drawing import WIDTH, among, beams_of, colour_limit, new_figure
-from hera_gencal.terms.beams.models.fiducial import fourier
+from hera_gencal.terms.beams.models.fiducial import Fiducial, fourier
 
-SKY_PIXELS = 41
 SKY_REACH = 2.0  # in wavelength / diameter: past the first sidelobe's peak
 FLOOR_DB = -35.0
 LIT = 0.15  # of the peak amplitude; a phase is shown only above it
@@ -81,6 +80,17 @@ def default_frequency(beams: Instrument) -> float:
     return min(middles, key=lambda middle: abs(middle - centre), default=centre)
 
 
+def power_beams(
+    apertures: ComplexArray, fiducial: Fiducial, freq: float, size: int = 41
+) -> tuple[FloatArray, FloatArray]:
+    """`size` angles in degrees, and each aperture's power over its peak, (n, east, north)."""
+    reach = min(SKY_REACH * SPEED_OF_LIGHT / freq / fiducial.diameter, 0.7)
+    angles = np.linspace(-reach, reach, size)
+    waves = fourier(np.sin(angles) * freq / SPEED_OF_LIGHT, fiducial.axis)
+    power = np.abs(waves @ apertures @ waves.T) ** 2
+    return np.degrees(angles), power / power.max(axis=(1, 2), keepdims=True)
+
+
 def _images(
     beams: BeamSolution, pol: str, freq: float, antennas: IntArray, peers: IntArray
 ) -> list[_Images]:
@@ -93,16 +103,12 @@ def _images(
     amplitude = np.abs(apertures) / np.abs(apertures).mean(axis=0).max()
     phase = np.where(amplitude > LIT, np.degrees(np.angle(apertures)), np.nan)
 
-    reach = min(SKY_REACH * SPEED_OF_LIGHT / freq / fiducial.diameter, 0.7)
-    cosines = np.sin(np.linspace(-reach, reach, SKY_PIXELS))
-    waves = fourier(cosines * freq / SPEED_OF_LIGHT, fiducial.axis)
-    power = np.abs(waves @ apertures @ waves.T) ** 2
-    power /= power.max(axis=(1, 2), keepdims=True)
+    degrees, power = power_beams(apertures, fiducial, freq)
     decibels = 10 * np.log10(np.maximum(power, 10 ** (FLOOR_DB / 10)))
     excess = 100 * (power - power.mean(axis=0))
 
     turn, most = colour_limit(phase, least=1.0), colour_limit(excess, 99.9, least=0.1)
-    ground, sky = (fiducial.half_width, "m"), (float(np.degrees(reach)), "degrees")
+    ground, sky = (fiducial.half_width, "m"), (float(degrees[-1]), "degrees")
     top = colour_limit(amplitude, 99.9)
     return [
         _Images(amplitude[rows], *ground, "aperture amplitude (relative)", "viridis", (0, top)),

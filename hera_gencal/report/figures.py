@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from hera_gencal.arrays import FloatArray
-from hera_gencal.io.write.table import REFLECTION_COLUMNS
+from hera_gencal.io.write.table import antenna_figures
 from hera_gencal.report.advice import advice, is_stale
 from hera_gencal.report.comparison import BandResult, Comparison
 from hera_gencal.report.leakage import DelayRange
@@ -17,13 +17,6 @@ from hera_gencal.version import __version__
 
 FORMAT_VERSION = 1
 METHODS = ("redcal", "gencal")
-READOUT = (
-    "pointing_east_deg",
-    "pointing_north_deg",
-    "offset_east_m",
-    "offset_north_m",
-    "width_frac",
-)
 
 
 def summary(comparison: Comparison) -> dict[str, Any]:
@@ -52,6 +45,7 @@ def antenna_rows(comparison: Comparison, pol: str) -> list[dict[str, Any]]:
     """A row for each solved antenna, from the highest chi-squared left after our fit down."""
     part, beams = comparison.pols[pol], comparison.beams.pols[pol]
     places, change, rows = beams.rows(comparison.antennas), part.differences.by_antenna, []
+    learned = antenna_figures(beams)
     for k in np.argsort(-part.fitted.antenna[1], kind="stable"):
         if (number := int(comparison.antennas[k])) in part.flagged:
             continue
@@ -61,15 +55,8 @@ def antenna_rows(comparison: Comparison, pol: str) -> list[dict[str, Any]]:
             "held_out": _named(part.held_out.antenna[:, k]),
             "gain_difference": change[k],
         }
-        for column, name in enumerate(READOUT):
-            for key, table in ((name, beams.readout), (f"{name}_err", beams.readout_errors)):
-                row[key] = table[places[k], column] if places[k] >= 0 else math.nan
-        factor, error = complex(math.nan, math.nan), math.nan
-        if beams.coupling is not None and places[k] >= 0:
-            factor = beams.coupling.reflection[places[k]]
-            error = beams.coupling.reflection_errors[places[k]] / math.sqrt(2)  # of each part
-        for name, value in zip(REFLECTION_COLUMNS, (factor.real, factor.imag), strict=True):
-            row[name], row[f"{name}_err"] = value, error
+        for name, values in learned.items():
+            row[name] = values[places[k]] if places[k] >= 0 else math.nan
         rows.append(row)
     return rows
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from hera_gencal.arrays import IntArray
+from hera_gencal.io.write.table import READOUT_COLUMNS
 from hera_gencal.report.array_plots import measured, plot_array
 from hera_gencal.report.beam_plots import SIDE_BY_SIDE, plot_antenna, plot_apertures, plot_sky_beams
 from hera_gencal.report.chisq_plots import (
@@ -14,17 +15,18 @@ from hera_gencal.report.chisq_plots import (
 )
 from hera_gencal.report.comparison import Comparison
 from hera_gencal.report.coupling_plots import plot_coupling, plot_reflections
-from hera_gencal.report.figures import READOUT, antenna_rows
+from hera_gencal.report.figures import antenna_rows
 from hera_gencal.report.gain_plots import plot_delay_spectra, plot_gain_differences
 from hera_gencal.report.leakage_plots import plot_leakage
 from hera_gencal.report.markup import Markup, fold, image, note, table, tag
+from hera_gencal.report.sky_plots import plot_mean_beam, plot_sky_map, sky_map_of
 from hera_gencal.report.statistics import median
 from hera_gencal.report.verdict import channel_runs, figure, megahertz, with_error
 
 N_WORST, N_MISPOINTED = 10, 5  # as many as a reader takes in at a glance
 STORED = (
-    "Pointings, beams and coupling are those of the stored beam file. They were not measured from "
-    "these data, and do not show a dish that has moved since."
+    "Pointings, beams, map and coupling are those of the stored beam file. They were not measured "
+    "from these data, and do not show a dish that has moved since."
 )
 ANTENNA_COLUMNS = (
     *("rank", "antenna", "χ²/dof, redcal", "χ²/dof, gencal", "gain change (%)"),
@@ -40,10 +42,12 @@ def polarization_sections(comparison: Comparison, pol: str) -> dict[str, list[Ma
     parts = {"Chi-squared": _chisq, "Delay spectrum": _leakage, "Antennas": _antennas}
     if comparison.beams.pols[pol].coupling is not None:
         parts["Coupling"] = _coupling
+    if sky_map_of(comparison.beams.pols[pol]) is not None:
+        parts["Sky"] = _sky
     parts |= {"Beams": _beams, "Gains": _gains}
     sections = {name: build(comparison, pol) for name, build in parts.items()}
     if comparison.stored_beams:
-        for name in sections.keys() & {"Antennas", "Coupling", "Beams"}:
+        for name in sections.keys() & {"Antennas", "Coupling", "Sky", "Beams"}:
             sections[name].insert(0, tag("p", tag("b", STORED)))
     return {f"{name}, {pol}": content for name, content in sections.items()}
 
@@ -90,6 +94,19 @@ def _coupling(comparison: Comparison, pol: str) -> list[Markup]:
     ]
 
 
+def _sky(comparison: Comparison, pol: str) -> list[Markup]:
+    text = (
+        "The sky as the short groups saw it drift through the dishes, and the mean beam that the "
+        "drift shows. The map has no flux scale and no mean level, and may be shifted by a "
+        "fraction of the beam. It serves to orient the beams, and is no science image."
+    )
+    return [
+        note(text),
+        image(plot_sky_map(comparison.beams, pol), "the night's map of the sky"),
+        image(plot_mean_beam(comparison.beams, pol), "the array's mean beam"),
+    ]
+
+
 def _antennas(comparison: Comparison, pol: str) -> list[Markup]:
     flagged, ranked = comparison.pols[pol].flagged, antenna_rows(comparison, pol)
     cells = [_antenna_cells(rank, row) for rank, row in enumerate(ranked, 1)]
@@ -132,7 +149,7 @@ def _mispointed(comparison: Comparison, pol: str) -> list[tuple[int, float]]:
 
 def _antenna_cells(rank: int, row: dict[str, Any]) -> list[str]:
     figures = *row["fitted"].values(), 100 * row["gain_difference"]
-    readout = [with_error(row[name], row[f"{name}_err"]) for name in READOUT]
+    readout = [with_error(row[name], row[f"{name}_err"]) for name in READOUT_COLUMNS]
     return [str(rank), str(row["antenna"]), *map(figure, figures), *readout]
 
 
@@ -144,12 +161,12 @@ def _beams(comparison: Comparison, pol: str) -> list[Markup]:
     shown = [number for number, _ in _mispointed(comparison, pol)[:1]] + worst[:1]
     text = (
         "First the antenna with the largest pointing error, if any is measured, and the worst by "
-        "chi-squared. Beams are measured relative to one another; their mean shape is assumed."
+        "chi-squared."
     )
+    if sky_map_of(beams.pols[pol]) is None:
+        text += " Without a map of the sky, only their differences are measured, not their mean."
     if not modelled:
         text, shown = "No beam model is used: every antenna has the same, assumed, beam.", worst[:1]
-    for sky in (fit.sky for fit in beams.pols[pol].fits.values() if fit.sky):
-        text += f" The sky model predicts {max(sky.explained, 0):.0%} of the visibilities' power."
     unfolded = modelled and len(known) <= SIDE_BY_SIDE
     sheets = {"aperture": plot_apertures, "sky beam": plot_sky_beams}
     return [

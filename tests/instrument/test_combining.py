@@ -11,7 +11,7 @@ from hera_gencal.cli.main import main
 from hera_gencal.instrument.combining import combine
 from hera_gencal.io.solution.beamfile import write_beams
 from hera_gencal.report import season_plots
-from tests.instrument.seasons import DISHES, FREQS, LAYOUT, changed, night
+from tests.instrument.seasons import DISHES, FREQS, LAYOUT, WEIGHTS, changed, mapped, night
 
 TRUTH = night(0, noise=0)
 OLD = [Path(__file__).parents[1] / "io" / f"beams_v{k}.h5" for k in (1, 2)]
@@ -44,6 +44,22 @@ def test_four_nights_halve_the_errors_and_a_poor_one_does_no_harm():
     assert solution.pols["ee"].readout_errors[:, 0] == pytest.approx(0.025)
     with_poor = combined(*nights, night(4, noise=1)).solution
     assert errors_of(with_poor) == pytest.approx(errors_of(solution), rel=0.05)
+
+
+def test_nights_about_their_own_maps_pool_their_patterns_mean_beams_and_skies(tmp_path):
+    tapers, hours = (0.2, -0.1, 0.1, -0.2), (2, 2.3, 5, 2)
+    nights = [mapped(day, taper=tapers[day], hour=hours[day]) for day in range(4)]
+    nights += [mapped(4, noise=1), mapped(5, taper=1.1)]  # a poor one, and one of other dishes
+    files = write(tmp_path, **{f"n{k}": each for k, each in enumerate(nights)})
+    assert main(["combine", *files, "--out", str(tmp_path / "season.h5")]) == 0
+    ours = read_beams(tmp_path / "season.h5").pols["ee"]
+    fit = ours.fits["patterns"]
+    assert any(line.startswith("beams: not n5.h5, as its fiducial") for line in ours.decisions)
+    assert (fit.parameters - WEIGHTS).std() == pytest.approx(0.003 / 2, rel=0.1)
+    assert fit.errors == pytest.approx(0.003 / 2, rel=0.01)
+    true = mapped(0).pols["ee"].fiducial.at(160e6)
+    assert np.linalg.norm(ours.fiducial.at(160e6) - true) < 0.01 * np.linalg.norm(true)
+    assert len(fit.sky_map.patches) == 2
 
 
 def test_nights_of_different_antennas_join_without_a_seam():

@@ -10,6 +10,7 @@ from hera_gencal import BeamSolution, GencalError
 from hera_gencal.arrays import SPEED_OF_LIGHT
 from hera_gencal.geometry.hera import hera_location
 from hera_gencal.io.guard import offline
+from hera_gencal.io.write.table import write_antenna_table
 from tests.instrument import seasons
 
 SEVEN = [11, 12, 17, 18, 19, 24, 25]
@@ -61,6 +62,40 @@ def test_matvis_reproduces_our_model():
             return np.linalg.norm(coupled - ours) / np.linalg.norm(ours)
 
         assert misfit(mixing) < 5e-4 and min(misfit(mixing.T), misfit(mixing.conj())) > 3e-3
+
+
+def test_the_beam_of_patterns_is_the_one_that_the_solver_uses():
+    solution, freq = seasons.mapped(0, taper=0.3), seasons.FREQS[5]
+    fit = solution.pols["ee"].fits["patterns"]
+    za, az = np.random.default_rng(0).random((2, 30)) * [[0.25], [2 * np.pi]]
+    field = solution.to_uvbeam(3, [freq]).interp(
+        az_array=az, za_array=za, return_basis_vector=False
+    )[0]
+    along_east = field[1, 0, 0] * np.cos(az) - field[0, 0, 0] * np.sin(az)
+    waves = (np.sin(za) * [np.cos(az), np.sin(az)]).T * freq / SPEED_OF_LIGHT
+    beams = fit.model.coefficients(fit.at(freq), freq) @ fit.model.expansion(freq).shapes(waves).T
+    assert np.abs(along_east.conj() - beams[3]).max() < 0.003 < np.abs(beams[4] - beams[3]).mean()
+
+
+def test_the_table_gives_the_ellipticity_of_patterns(tmp_path):
+    instrument = seasons.mapped(0).pols["ee"]
+    write_antenna_table(tmp_path / "a.csv", {"ee": instrument})
+    table = np.genfromtxt(tmp_path / "a.csv", delimiter=",", names=True)
+
+    def curvature(antenna, east, north):
+        steps = 0.04 * np.arange(-1, 2)
+        cut = BeamSolution({"ee": instrument}).sky_beam(
+            antenna, "ee", 165e6, east * steps, north * steps
+        )
+        return np.diff(np.log(abs(cut)), 2)[0]
+
+    half = np.sqrt(0.5)
+    for name, pair in ("plus", [(1, 0), (0, 1)]), ("cross", [(half, half), (half, -half)]):
+        # A beam that is wider by a fraction e has 2 e less curvature.
+        ratios = [curvature(k, *pair[1]) / curvature(k, *pair[0]) for k in range(seasons.N)]
+        expected = np.log(ratios) / 4 - np.log(ratios).mean() / 4
+        assert np.std(table[f"ellipticity_{name}"] - expected) < 0.25 * expected.std()
+        assert table[f"ellipticity_{name}_err"] == pytest.approx(0.1 * expected.std(), rel=0.4)
 
 
 def test_the_default_beam_spans_the_band_and_survives_a_file(tmp_path):

@@ -13,6 +13,7 @@ from hera_gencal import BeamSolution, GencalError, report
 from hera_gencal.instrument.instrument import Instrument
 from hera_gencal.simulate.arrays import hera
 from hera_gencal.terms.beams.models.fiducial import tapered_disc
+from tests.instrument import seasons
 from tests.report import cases
 
 OF_COMPARISON = [
@@ -25,6 +26,7 @@ OF_COMPARISON = [
 ]
 OF_BEAMS = [report.plot_array, report.plot_apertures, report.plot_sky_beams]
 OF_BEAMS += [report.plot_coupling, report.plot_reflections]
+OF_BEAMS += [report.plot_sky_map, report.plot_mean_beam]
 
 
 def arrows(axes):
@@ -84,3 +86,20 @@ def test_sky_image_is_the_beam_with_east_to_the_right():
 def test_every_solved_antenna_has_a_tile():
     figure = report.plot_sky_beams(cases.modelled().beams, flagged=[36])
     assert [text.get_text() for text in figure.axes[0].texts] == list(map(str, range(36)))
+
+
+@pytest.mark.parametrize("hour", [5, 0], ids=["plain", "across 0 h"])
+def test_the_map_shows_a_source_where_it_is(hour):
+    (mesh,) = report.plot_sky_map(seasons.mapped(0, hour=hour)).axes[0].collections
+    row, column = np.unravel_index(mesh.get_array().argmax(), mesh.get_array().shape)
+    ra, dec = mesh.get_coordinates()[row, column]
+    assert (ra % 24, dec) == (
+        pytest.approx((hour - 0.25) % 24, abs=0.06),
+        pytest.approx(-30.7, abs=1),
+    )
+    assert np.ptp(mesh.get_coordinates()[..., 0]) < 4
+
+
+def test_a_tapered_mean_beam_is_drawn_wider_than_the_discs():
+    disc, east, _ = report.plot_mean_beam(seasons.mapped(0, taper=0.6)).axes[1].lines
+    assert 1.05 < (east.get_ydata() > -6).sum() / (disc.get_ydata() > -6).sum() < 1.3

@@ -9,6 +9,8 @@ import numpy as np
 from hera_gencal.arrays import FloatArray
 from hera_gencal.instrument.instrument import Instrument
 from hera_gencal.io.guard import AnyPath
+from hera_gencal.terms.beams.models.fit import BeamFit
+from hera_gencal.terms.beams.models.patterns import PatternModel
 
 READOUT_COLUMNS = (
     "pointing_east_deg",
@@ -23,16 +25,13 @@ REFLECTION_COLUMNS = ("reflection_real", "reflection_imag")
 
 def write_antenna_table(path: AnyPath, pols: Mapping[str, Instrument]) -> None:
     """A row for each antenna and polarization. What was not fitted is left empty."""
-    columns = READOUT_COLUMNS + OVAL_COLUMNS + REFLECTION_COLUMNS
-    figures = {pol: _figures(beams) for pol, beams in pols.items()}
+    figures = {pol: antenna_figures(instrument) for pol, instrument in pols.items()}
     with Path(path).open("w", newline="", encoding="utf-8") as stream:
         table = csv.writer(stream, lineterminator="\n")
-        table.writerow(
-            ["antenna", "pol", *(name + end for name in columns for end in ("", "_err"))]
-        )
+        table.writerow(["antenna", "pol", *next(iter(figures.values()))])
         for row, antenna in enumerate(next(iter(pols.values())).antennas):
-            for pol, rows in figures.items():
-                cells = ("" if np.isnan(x) else f"{x:.6g}" for x in rows[row])
+            for pol, columns in figures.items():
+                cells = ("" if np.isnan(x[row]) else f"{x[row]:.6g}" for x in columns.values())
                 table.writerow([int(antenna), as_text_cell(pol), *cells])
 
 
@@ -41,15 +40,31 @@ def as_text_cell(text: str) -> str:
     return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
 
 
-def _figures(beams: Instrument) -> FloatArray:
-    """Each value followed by its error, (n_antennas, n_columns)."""
-    n = len(beams.antennas)
-    oval, reflection = np.full((2, 2, n, 2), np.nan)
-    if (fit := beams.fits.get("template")) is not None:
-        values = fit.parameters[:, len(READOUT_COLUMNS) :, 0]
-        oval[:] = values - values.mean(axis=0), fit.errors[:, len(READOUT_COLUMNS) :, 0]
-    if beams.coupling is not None:
-        reflection[0] = beams.coupling.reflection[:, None].view(float)
-        reflection[1] = beams.coupling.reflection_errors[:, None] / np.sqrt(2)
-    table = np.concatenate([[beams.readout, beams.readout_errors], oval, reflection], axis=2)
-    return table.transpose(1, 2, 0).reshape(n, -1)
+def antenna_figures(instrument: Instrument) -> dict[str, FloatArray]:
+    """Each column's values, then its errors as `_err`. What was not fitted is NaN."""
+    oval, reflection = np.full((2, 2, len(instrument.antennas), 2), np.nan)
+    for fit in instrument.fits.values():
+        if (slopes := _ellipticity_slopes(fit)) is not None:
+            values = fit.parameters[..., 0] @ slopes
+            oval[:] = values - values.mean(axis=0), np.sqrt(fit.errors[..., 0] ** 2 @ slopes**2)
+    if (coupling := instrument.coupling) is not None:
+        reflection[0] = coupling.reflection[:, None].view(float)
+        reflection[1] = coupling.reflection_errors[:, None] / np.sqrt(2)  # of each part
+    readout = [instrument.readout, instrument.readout_errors]
+    table = np.concatenate([readout, oval, reflection], axis=2)
+    return {
+        name + end: table[part, :, column]
+        for column, name in enumerate(READOUT_COLUMNS + OVAL_COLUMNS + REFLECTION_COLUMNS)
+        for part, end in enumerate(("", "_err"))
+    }
+
+
+def _ellipticity_slopes(fit: BeamFit) -> FloatArray | None:
+    """The two ellipticities' change with each parameter, if the model has them."""
+    model, step = fit.model, 1e-3
+    steps = step * np.eye(model.n_parameters)
+    if isinstance(model, PatternModel):
+        steps = model.physical(steps, float(fit.span.mean()))
+    elif model.name != "template":
+        return None
+    return steps[:, len(READOUT_COLUMNS) :] / step

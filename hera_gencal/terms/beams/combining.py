@@ -1,20 +1,25 @@
 """Several nights' beams as one. All follow the same antennas."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hera_gencal.arrays import BoolArray, FloatArray
+from hera_gencal.arrays import SPEED_OF_LIGHT, BoolArray, FloatArray
 from hera_gencal.numerics.legendre import legendre_basis
 from hera_gencal.numerics.pooling import levelled, pooled, pooled_errors, precision
+from hera_gencal.sky.map import REACH, SkyMap
+from hera_gencal.terms.beams.models.fiducial import Fiducial
 from hera_gencal.terms.beams.models.fit import BeamFit
 
 if TYPE_CHECKING:
     from hera_gencal.terms.beams.term import Beams
 
 N_NODES = 32  # frequencies at which two sets of Legendre terms are matched; a fit has up to five
+# By which two nights' learned mean apertures may differ, in rms over their own. The patterns about
+# them then still overlap by nine tenths.
+SAME_MEAN_BEAM = 0.4
 MIRRORED = -0.3  # a correlation of two nights' patterns that chance seldom gives on 30 dishes
 
 
@@ -39,20 +44,47 @@ def combine_beams(
     beams, kept = nights[best], [nights[name] for name in names]
     live = np.array([usable[name] for name in names])
 
-    fits = {}
+    fits, fiducial = {}, _mean_fiducial(beams, kept, [depths[name] for name in names])
     for label, fit in beams.fits.items():
         own = [k for k, each in enumerate(kept) if label in each.fits]
         tables = np.stack([_in_terms_of(fit, kept[k].fits[label]) for k in own], axis=1)
         parameters, errors = _pooled(tables, live[own])
-        fits[label] = replace(fit, parameters=parameters, errors=errors)
+        sky_map = _joined_maps(fit.sky_map, [kept[k].fits[label].sky_map for k in own])
+        model = replace(fit.model, fiducial=fiducial)
+        fits[label] = replace(
+            fit, model=model, parameters=parameters, errors=errors, sky_map=sky_map
+        )
     tables = np.stack([[each.readout, each.readout_errors] for each in kept], axis=1)
     readout, errors = _pooled(tables, live)
     known: BoolArray = live.sum(axis=0) > 0
     readout -= pooled(readout, known[:, None])
-    combined = replace(beams, fits=fits, readout=readout, readout_errors=errors)
+    combined = replace(beams, fiducial=fiducial, fits=fits, readout=readout, readout_errors=errors)
     left_out = {name: why for name, why in reasons[best].items() if why}
     rows = np.where(known, np.arange(len(known)), -1)  # these have no read-out, and the mean beam
     return combined.for_antennas(rows), left_out
+
+
+def _mean_fiducial(best: "Beams", nights: Sequence["Beams"], depths: Sequence[float]) -> Fiducial:
+    """The nights' mean apertures as one. Without a map they were assumed, and `best` serves."""
+    fiducial = best.fiducial
+    if not any(fit.sky_map for fit in best.fits.values()):
+        return fiducial
+    apertures = [[each.fiducial.at(freq) for freq in fiducial.freqs] for each in nights]
+    return replace(fiducial, aperture=np.average(apertures, axis=0, weights=depths))
+
+
+def _joined_maps(best: SkyMap | None, others: Sequence[SkyMap | None]) -> SkyMap | None:
+    """`best`, and those patches of the `others` that mostly show sky that it lacks."""
+    if best is None:
+        return None
+    patches = list(best.patches)
+    for patch in (patch for sky in others if sky for patch in sky.patches):
+        freq = patch.band.mean()
+        tracks = [each.track for each in patches if each.band[0] <= freq <= each.band[1]]
+        gaps = np.linalg.norm(patch.track[:, None] - np.vstack([np.zeros(3), *tracks]), axis=2)
+        if np.median(gaps.min(axis=1)) > REACH * SPEED_OF_LIGHT / freq / best.diameter:
+            patches.append(patch)
+    return replace(best, patches=tuple(patches))
 
 
 def _pooled(tables: FloatArray, usable: BoolArray) -> tuple[FloatArray, FloatArray]:
@@ -86,7 +118,7 @@ def _disagreement(fit: BeamFit, other: BeamFit, shared: BoolArray) -> str:
     ours, theirs = fit.model.fiducial, other.model.fiducial
     if fit.model.starts_from_residuals:
         return f"the shapes of {fit.model.label} are each night's own"
-    if not (ours.half_width == theirs.half_width and _alike(ours.aperture, theirs.aperture)):
+    if not _alike(ours, theirs, SAME_MEAN_BEAM if fit.sky_map else 1e-3):
         return f"its fiducial beam ({theirs.source}, {theirs.diameter:.3g} m) is another"
     if not (fit.oriented and other.oriented):
         return "one night alone did not settle which pattern is which"
@@ -97,8 +129,11 @@ def _disagreement(fit: BeamFit, other: BeamFit, shared: BoolArray) -> str:
     return ""
 
 
-def _alike(first: FloatArray, second: FloatArray) -> bool:
-    return first.shape == second.shape and np.allclose(first, second, 0, 1e-3 * np.abs(first).max())
+def _alike(ours: Fiducial, theirs: Fiducial, tolerance: float) -> bool:
+    first, second = (np.array([each.at(freq) for freq in ours.freqs]) for each in (ours, theirs))
+    if ours.half_width != theirs.half_width or first.shape != second.shape:
+        return False
+    return bool(np.linalg.norm(first - second) <= tolerance * np.linalg.norm(first))
 
 
 def _in_terms_of(target: BeamFit, fit: BeamFit) -> FloatArray:
