@@ -1,7 +1,7 @@
 """Time hera_cal and hera_gencal on the same simulated files, as whole processes.
 
 Tables go to standard output as Markdown, and to WORK/results.json with every run, as they come.
-The simulated files stay in WORK for the next time; the full-size one takes 3 GB.
+The simulated files stay in WORK for the next time; the full-size ones take 4 GB.
 
     python -m scripts.benchmarks.speed           # every section
     python -m scripts.benchmarks.speed versus --antennas 127
@@ -17,53 +17,24 @@ from typing import Any
 
 from scripts.benchmarks.speed.applying import applying
 from scripts.benchmarks.speed.bench import BOUND, HERA_CHANNEL_KHZ, Bench, Run
-from scripts.benchmarks.speed.versus import pixel_beams, quality, ratios, versus
-
-FILE_SECONDS = 19.3  # HERA writes a file of two integrations this often
+from scripts.benchmarks.speed.night import integration, night, parallel
+from scripts.benchmarks.speed.versus import pixel_beams, ratios, versus
 
 # name: (default, default with --quick, help)
 SIZES: dict[str, tuple[Any, Any, str]] = {
-    "antennas": ([37, 127, 350], [7, 19], "versus, applying, parallel: hexagons, or 350 for HERA"),
-    "channels": (384, 16, "versus, applying, parallel: channels"),
+    "antennas": ([37, 127, 350], [7, 19], "versus, applying: hexagons, or 350 for HERA"),
+    "channels": (384, 16, "versus, applying: channels"),
     "effort": (0.4, 0.25, "the --effort of the instruments that are stored and reused"),
-    "full": ([350, 1536], [19, 32], "memory: antennas and channels"),
+    "full": ([350, 1536], [19, 32], "night: antennas and channels of the full file"),
+    "thinned": ([24, 32], [16, 24], "night, parallel: times and channels to learn from"),
+    "shared": ([127, 384], [19, 96], "parallel: antennas and channels"),
     "base": ([127, 32], [19, 4], "scaling: antennas, and channels before the tenfold"),
     "core": (350, 37, "kernel: how many of HERA's antennas"),
     "side": (32, 6, "snapshot: antennas along the square"),
     "snr": (10.0, 10.0, "signal-to-noise of each visibility"),
-    "threads": (1, 1, "versus, applying, memory: threads, for both programs"),
+    "threads": (1, 1, "versus, applying, night: threads, for both programs"),
     "limit": (2400.0, 300.0, "seconds after which a run is stopped, and reported as a bound"),
 }
-
-
-def memory(bench: Bench) -> None:
-    """Time, peak memory and gain error on a full file. Fitted beams are then stored and reused."""
-    args, (antennas, channels) = bench.args, bench.args.full
-    (path,) = bench.simulate(antennas, channels=channels, pols=2, sources=400)
-    rows = []
-
-    def measure(label: str, shown: str, *flags: object) -> tuple[Run, Path]:
-        flags = *flags, "--max_memory", args.max_memory
-        run, out = bench.ours(f"{label} {args.max_memory}", [path], *flags, threads=args.threads)
-        found = quality(bench, run, path, out / f"{path.stem}.gen.calfits")
-        fit = found.get("error"), found.get("chisq")
-        rows.append([shown, *_figures(run), run.cpu / FILE_SECONDS, *fit, run.failure])
-        return run, out / f"{path.stem}.gen_beams.h5"
-
-    measure("redcal", "`run --model redcal`", "--model", "redcal")
-    flags = "--model", "taylor", "--coupling", "on", "--effort", args.effort
-    run, beams = measure("fit", f"`run {' '.join(map(str, flags))}`", *flags)
-    for coupling in () if run.failure else ("off", "on"):
-        shown = f"`run --beams --coupling {coupling}`"
-        measure(f"stored {coupling}", shown, "--beams", beams, "--coupling", coupling)
-    bench.table(
-        f"{antennas} antennas, 2 x {channels} channels, two polarizations, "
-        f"--max_memory {args.max_memory}",
-        ["", "seconds", "CPU seconds", "GB", "cores", "gain error", "chi-squared", "note"],
-        rows,
-        "That many cores keep up with HERA. The rms gain error and the median chi-squared are the "
-        "first polarization's. The data are not coupled, but any coupling costs the same to undo.",
-    )
 
 
 def scaling(bench: Bench) -> None:
@@ -85,35 +56,6 @@ def scaling(bench: Bench) -> None:
         rows,
         "`run --beams` with pixel M=1, on one thread, start-up included. The targets are a time "
         f"ratio of 11 and the same memory, here under --max_memory {bench.args.base_memory}.",
-    )
-
-
-def parallel(bench: Bench) -> None:
-    """Two threads and two workers against one. Needs two idle cores."""
-    rows = []
-    for antennas in bench.args.antennas[-2:]:
-        (path,) = bench.simulate(antennas, channels=bench.args.channels)
-        flags = "--beams", pixel_beams(bench, path)[1]
-        count = 4 if antennas > 200 else 8
-        night = bench.simulate(antennas, channels=bench.args.channels, times=2 * count, files=count)
-        cases = {
-            "threads, one file": [bench.ours("threads", [path], *flags, threads=n) for n in (1, 2)],
-            f"threads, {count} files": [
-                bench.ours("threads", night, *flags, threads=n) for n in (1, 2)
-            ],
-            f"workers, {count} files": [
-                bench.ours("workers", night, *flags, "--workers", n, threads=n) for n in (1, 2)
-            ],
-        }
-        for label, ((one, _), (two, _)) in cases.items():
-            speed, note = ratios(one, two)[0], one.failure or two.failure
-            rows.append([antennas, label, one.wall, two.wall, speed, note])
-    bench.table(
-        "Two against one",
-        ["antennas", "", "seconds with one", "seconds with two", "times faster", "note"],
-        rows,
-        f"`run --beams` with pixel M=1 on files of 2 x {bench.args.channels} channels, start-up "
-        "included.",
     )
 
 
@@ -175,7 +117,7 @@ def _stored(bench: Bench) -> tuple[object, ...]:
 
 SECTIONS: dict[str, Callable[[Bench], None]] = {
     section.__name__: section
-    for section in (versus, applying, memory, scaling, parallel, kernel, snapshot)
+    for section in (versus, applying, night, scaling, parallel, integration, kernel, snapshot)
 }
 
 
@@ -191,7 +133,7 @@ def parse(words: Sequence[str] | None) -> argparse.Namespace:
     add("--resume", action="store_true", help="keep the finished runs of WORK/results.json")
     add("--redo", nargs="+", default=[], metavar="WORD", help="except those named so, as 'ours'")
     add("--only_hera_cal", action="store_true", help="versus: its runs alone, for a later --resume")
-    add("--max_memory", default="4GB", help="memory: default: %(default)s")
+    add("--max_memory", default="4GB", help="night: default: %(default)s")
     add("--base_memory", default="1GB", help="scaling: default: %(default)s")
     for name, (default, _, text) in SIZES.items():
         several = isinstance(default, list)

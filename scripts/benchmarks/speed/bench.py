@@ -127,8 +127,8 @@ class Bench:
             "pols": 1,
             "delay_ns": 100,
         }
-        stem = "_".join([f"n{antennas}", *(f"{key}{value:.0f}" for key, value in flags.items())])
-        stem += f"_snr{self.args.snr:g}".replace(".", "p")
+        stem = "_".join([f"n{antennas}", *(f"{key}{value:.4g}" for key, value in flags.items())])
+        stem = f"{stem}_snr{self.args.snr:g}".replace(".", "p")
         if not (self.folder / f"{stem}.truth.h5").exists():
             words = [f"--{key}={value}" for key, value in (settings | flags).items()]
             command = [BIN / "hera-gencal", "simulate", self.folder / f"{stem}.uvh5", "--clobber"]
