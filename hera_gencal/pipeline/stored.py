@@ -44,7 +44,8 @@ def stored_beams(
 
 def _as_asked(beams: Instrument, settings: Settings) -> Instrument:
     if settings.sky_model:
-        beams = beams.with_term(beams.beams.on_another_night())
+        fits = beams.beams.on_another_night().fits
+        beams = beams.with_beams(fits={k: replace(fit, sky_map=None) for k, fit in fits.items()})
     return beams.without("coupling") if settings.coupling == "off" else beams
 
 
