@@ -34,7 +34,7 @@ def calibrate(uvdata: Any, cal: Any = None, **settings: Any) -> Result:
     `cal` is the seed: a `UVCal`, a path, or a list of them. The keywords are the flags of
     `hera-gencal run`, less those of its output files. Bad input raises `GencalError`.
     """
-    named = _named("calibrate", settings)
+    named = named_settings("calibrate", settings)
     solved = solve_in_memory(uvdata, Settings(**{"cal": cal} | named))
     converged = {pol: part.converged & part.solved.any(axis=0) for pol, part in solved.pols.items()}
     return Result(solved.uvcal(), solved.beams, solved.flagged, converged)
@@ -57,7 +57,7 @@ def apply_calibration(
     a path. The keywords are the flags of `hera-gencal apply`, less those of its output files. Bad
     input raises `GencalError`.
     """
-    named = _named("apply_calibration", settings)
+    named = named_settings("apply_calibration", settings)
     for name in named:
         if name not in APPLY_SETTINGS:
             raise GencalError(f"apply_calibration() solves nothing, so it has no {name!r} setting")
@@ -65,7 +65,8 @@ def apply_calibration(
     return apply_in_memory(uvdata, given, form_of(all_baselines, uncalibrated))
 
 
-def _named(function: str, settings: dict[str, Any]) -> dict[str, Any]:
+def named_settings(function: str, settings: dict[str, Any]) -> dict[str, Any]:
+    """The keywords of a `function` that writes no files, by the names of `Settings`."""
     named = {Settings.name_of(key): value for key, value in settings.items()}
     for name in OUTPUT_SETTINGS:
         if name in named:

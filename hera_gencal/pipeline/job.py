@@ -21,13 +21,11 @@ from hera_gencal.io.write.calibration import calfits_obstacle
 from hera_gencal.pipeline.provenance import warn_if_corrected
 from hera_gencal.pipeline.resources.footprint import check_header_fits
 from hera_gencal.pipeline.resources.runners import Runner, Threads
-from hera_gencal.pipeline.stored import stored_beams
+from hera_gencal.pipeline.stored import SAME_CHANNEL, stored_beams
 from hera_gencal.settings import Settings
 from hera_gencal.terms.beams.cost import FitOptions, check_memory
 
 logger = logging.getLogger(__name__)
-
-SAME_CHANNEL = 1.0  # Hz
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,9 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from hera_gencal.api import OUTPUT_SETTINGS
+from hera_gencal.api import named_settings
 from hera_gencal.arrays import BoolArray
-from hera_gencal.errors import GencalError
 from hera_gencal.instrument.validation import hold_out
 from hera_gencal.io.read.data.visibilities import Observation, baseline_numbers
 from hera_gencal.io.read.seed import Seed, read_seed
@@ -108,10 +107,7 @@ def compare(uvdata: Any, cal: Any = None, *, redcal: Any = None, **settings: Any
     `cal` and the keywords are those of `hera_gencal.calibrate`. `redcal` holds redcal's gains, as
     a `UVCal`, a path or a list of them; without it, hera_cal solves them.
     """
-    named = {Settings.name_of(key): value for key, value in settings.items()}
-    for name in OUTPUT_SETTINGS:
-        if name in named:
-            raise GencalError(f"compare() writes no files, so it has no {name!r} setting")
+    named = named_settings("compare", settings)
     with one_blas_thread():
         contest = Contest(uvdata, Settings(**{"cal": cal} | named), redcal)
         return contest.judge(solve_in_memory(contest.observation, contest.settings))

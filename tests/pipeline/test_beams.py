@@ -119,9 +119,8 @@ def test_hidden_baselines_are_predicted_and_never_seen():
     hidden = hold_out(ex.LAYOUT, np.ones(ex.LAYOUT.n_baselines, bool))
     data, settings = ex.uvdata(), Settings(model="redcal")
     solved = solve_in_memory(data, settings, hidden)
-    sums, counts = solved.pols["ee"].held_out_sums(solved.layout, hidden)
-    assert counts.sum() == 2 * hidden.sum() * 2 * 24
-    assert 1 < sums.sum() / counts.sum() < 2  # the noise, and that of the prediction
+    assert solved.pols["ee"].held_out.shape == (hidden.sum(), 2, 24)
+    assert 1 < solved.pols["ee"].held_out.mean() < 2  # the noise, and that of the prediction
     for pair in baseline_numbers(solved.layout)[hidden]:
         data.data_array[data.antpair2ind(*sorted(pair.tolist()))] *= -3
     spoilt = solve_in_memory(data, settings, hidden).pols["ee"]

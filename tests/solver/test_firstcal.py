@@ -100,3 +100,10 @@ def test_delays_and_flips_agree_with_hera_cal():
     assert np.abs(ours.delays - without_plane(delays, layout)).max() < 0.02e-9
     assert np.abs(ours.delays - without_plane(theirs, layout)).max() < 0.2e-9
     assert np.array_equal(ours.gains(np.zeros(1)).real.ravel() < 0, flipped)
+
+
+def test_a_weak_antenna_is_placed_last():
+    layout, strength = hexagon(3), np.where(np.arange(19) == 7, 0.01, 1)
+    data, truth = observe(layout, WIDE, snr=10)
+    data.weights[:] *= (strength[layout.ant1] * strength[layout.ant2])[:, None, None]
+    assert redundancy_error(layout, firstcal(data, layout).gains(WIDE), truth) < 0.01

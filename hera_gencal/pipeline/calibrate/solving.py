@@ -14,7 +14,6 @@ from hera_gencal.calibration.sky import SkySolution, solve_sky
 from hera_gencal.gains.correction import gauged, settle
 from hera_gencal.gains.gauge.gauge import TimeMean
 from hera_gencal.gains.gauge.smoothing import smooth_gains
-from hera_gencal.geometry.layout import Layout
 from hera_gencal.instrument.removal import without_terms
 from hera_gencal.io.write.products import ModelWriter
 from hera_gencal.pipeline.driver import Driver
@@ -23,7 +22,6 @@ from hera_gencal.pipeline.means import group_means
 from hera_gencal.pipeline.reader import Reader, blank
 from hera_gencal.pipeline.resources.budget import Tile
 from hera_gencal.pipeline.tonight import for_file
-from hera_gencal.redcal.seed.growth import sum_rows
 
 Reference: TypeAlias = tuple[ComplexArray, BoolArray]  # gains, and where they are known
 
@@ -62,15 +60,6 @@ class Solution(NamedTuple):
     def filled(self) -> BoolArray:
         """The snapshots whose own solve with the beams failed, and whose neighbours serve."""
         return self.solved.any(axis=0) & ~self.modelled
-
-    def held_out_sums(self, layout: Layout, hidden: BoolArray) -> tuple[FloatArray, FloatArray]:
-        """The sum and the count of `held_out` over each antenna's hidden baselines."""
-        ends, known = (layout.ant1[hidden], layout.ant2[hidden]), ~np.isnan(self.held_out)
-        sums, counts = (
-            np.add(*(sum_rows(values, end, layout.n_antennas) for end in ends))
-            for values in (np.where(known, self.held_out, 0), known.astype(np.float32))
-        )
-        return sums, counts
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,8 +5,8 @@ import numpy as np
 from hera_gencal.arrays import BoolArray, ComplexArray, FloatArray, Snapshots
 from hera_gencal.geometry.groups import select_baselines
 from hera_gencal.geometry.layout import Layout
-from hera_gencal.redcal.seed.empty import unit
-from hera_gencal.redcal.seed.growth import sum_rows
+from hera_gencal.redcal.seed.empty import rest_of_group, unit
+from hera_gencal.redcal.seed.growth import antenna_sums
 from hera_gencal.redcal.seed.thinning import sufficient_baselines
 
 DEAD_COHERENCE = 0.1  # of what the antenna's redundant partners show; a mispointed dish keeps more
@@ -22,8 +22,8 @@ def find_dead(data: Snapshots, layout: Layout, gains: ComplexArray) -> BoolArray
     with few samples (its autocorrelation is mostly zero, say) must instead prove that it is alive.
     """
     present = (data.weights > 0) & (data.vis != 0)
-    partners = np.maximum(_by_antenna(layout, np.ones(layout.n_baselines)), 1)
-    samples = _by_antenna(layout, present.mean(axis=(1, 2))) / partners
+    partners = np.maximum(antenna_sums(layout, np.ones(layout.n_baselines)), 1)
+    samples = antenna_sums(layout, present.mean(axis=(1, 2))) / partners
     keep = sufficient_baselines(layout, present.any(axis=(1, 2)), data.vis[0].size)
     if not keep.any():
         return np.zeros(layout.n_antennas, bool)
@@ -44,10 +44,8 @@ def _coherence(phasors: ComplexArray, layout: Layout) -> tuple[FloatArray, Float
     A baseline's vote is its phasor times the conjugate mean of the others in its group. The
     statistic sums vote_a conj(vote_b) over pairs of an antenna's baselines, in each snapshot.
     """
-    present = (phasors != 0).astype(np.float32)
-    others = sum_rows(phasors, layout.group, layout.n_groups)[layout.group] - phasors
-    n_others = sum_rows(present, layout.group, layout.n_groups)[layout.group] - present
-    present *= n_others > 1
+    others, n_others = rest_of_group(phasors, layout)
+    present = (phasors != 0) * (n_others > 1).astype(np.float32)
     votes = present * phasors * others.conj() / np.maximum(n_others, 1)
 
     # A live antenna's mean vote is the mean product of two other baselines of the group.
@@ -55,16 +53,10 @@ def _coherence(phasors: ComplexArray, layout: Layout) -> tuple[FloatArray, Float
     n_pairs = (present * n_others * (n_others - 1)).sum(axis=(1, 2))
     live_vote = present * (agreement / np.maximum(n_pairs, 1))[:, None, None]
 
-    n = layout.n_antennas
-    total = sum_rows(votes, layout.ant1, n) + sum_rows(votes, layout.ant2, n).conj()
-    noise = _by_antenna(layout, np.abs(votes) ** 2)
-    live_total = _by_antenna(layout, live_vote) ** 2
+    total = antenna_sums(layout, votes)
+    noise = antenna_sums(layout, np.abs(votes) ** 2)
+    live_total = antenna_sums(layout, live_vote) ** 2
     seen = np.abs(total) ** 2 - noise
-    expected = live_total - _by_antenna(layout, live_vote**2)
+    expected = live_total - antenna_sums(layout, live_vote**2)
     variance = noise**2 + 2 * noise * live_total
     return seen.sum(axis=(1, 2)), expected.sum(axis=(1, 2)), np.sqrt(variance.sum(axis=(1, 2)))
-
-
-def _by_antenna(layout: Layout, values: FloatArray) -> FloatArray:
-    n = layout.n_antennas
-    return sum_rows(values, layout.ant1, n) + sum_rows(values, layout.ant2, n)

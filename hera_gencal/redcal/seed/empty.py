@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hera_gencal.arrays import ComplexArray, Snapshots
+from hera_gencal.arrays import ComplexArray, FloatArray, Snapshots
 from hera_gencal.geometry.groups import select_baselines
 from hera_gencal.geometry.layout import Layout
 from hera_gencal.redcal.seed.firstcal import firstcal
@@ -61,6 +61,15 @@ def group_coherence(vis: ComplexArray, layout: Layout) -> tuple[float, float]:
     if pairs == 0:
         return 0.0, np.inf
     return float((np.abs(sums) ** 2 - counts).sum() / pairs), pairs**-0.5
+
+
+def rest_of_group(phasors: ComplexArray, layout: Layout) -> tuple[ComplexArray, FloatArray]:
+    """For each baseline, the sum of the others in its group, and how many of them have data."""
+    sums, counts = (
+        sum_rows(values, layout.group, layout.n_groups)[layout.group] - values
+        for values in (phasors, (phasors != 0).astype(np.float32))
+    )
+    return sums, counts
 
 
 def unit(values: ComplexArray) -> ComplexArray:

@@ -9,16 +9,14 @@ from hera_gencal.geometry.degeneracy import degeneracies
 from hera_gencal.geometry.groups import redundant_baselines, select_baselines
 from hera_gencal.geometry.layout import Layout
 from hera_gencal.redcal.seed.delays import DelaySearch
-from hera_gencal.redcal.seed.growth import grow_ramps, sum_rows
+from hera_gencal.redcal.seed.growth import antenna_sums, grow_ramps, sum_rows
 from hera_gencal.redcal.seed.slopes import SlopeSearch
 from hera_gencal.redcal.seed.thinning import sufficient_baselines
 
 MAX_ATTEMPTS = 5  # bounds the cost where none is clearly good, as on noise
 ODD_SIGNAL = 0.15  # antennas this far from the median are fitted last, and lead nothing
 CLIP = 1.5  # times a snapshot's median amplitude: most of the sky passes, and no spike does
-SAME_POWER = 1e-3  # one solution, reached from two antennas, differs by less after polishing
 CLEARLY_GOOD = 0.97  # of the power of perfect phases; a misplaced patch of antennas loses more
-SETTLED = 0.02  # radians; redcal removes such an error in its first step
 
 
 @dataclass(frozen=True)
@@ -54,7 +52,7 @@ def firstcal(data: Snapshots, layout: Layout, like: Firstcal | None = None) -> F
         return Firstcal(zeros + 1, zeros, zeros, search.centre, zeros > 0)
     keep = sufficient_baselines(layout, usable, data.vis[0].size)
     layout, vis, weights = select_baselines(layout, keep), data.vis[keep], data.weights[keep]
-    solved = _antenna_sum(layout, np.ones(layout.n_baselines)) > 0
+    solved = antenna_sums(layout, np.ones(layout.n_baselines)) > 0
 
     prior = np.zeros((layout.n_antennas, 2))
     if like is not None:
@@ -81,21 +79,20 @@ class _RampFit:
         self.vis, self.layout, self.search = vis, layout, search
 
     def solve(self, strong: BoolArray) -> FloatArray:
-        """Grow from one antenna after another, until a solution is clearly good or repeats."""
+        """Grow from one antenna after another, until a solution is clearly good."""
         layout = self.layout
         usable = redundant_baselines(layout, strong[layout.ant1] & strong[layout.ant2])
         sizes = np.diff(layout.group_start)[layout.group]
-        starts = np.argsort(-_antenna_sum(layout, usable * sizes), kind="stable")
+        starts = np.argsort(-antenna_sums(layout, usable * sizes), kind="stable")
         ceiling = self._coherent_power(np.abs(self.vis))
         best, best_power = np.zeros((layout.n_antennas, 2)), -np.inf
         for first in starts[:: max(1, strong.sum() // (2 * MAX_ATTEMPTS))][:MAX_ATTEMPTS]:
             ramps = grow_ramps(self.vis, layout, usable, self.search, first)
             ramps = self._polish(self._search_again(self._polish(ramps)))
             power = self._coherent_power(self._calibrated(ramps))
-            repeats = abs(power - best_power) < SAME_POWER * abs(power)
             if power > best_power:
                 best, best_power = ramps, power
-            if repeats or power > CLEARLY_GOOD * ceiling:
+            if power > CLEARLY_GOOD * ceiling:
                 break
         return best
 
@@ -113,9 +110,7 @@ class _RampFit:
         sizes = np.diff(layout.group_start).astype(np.float32)[layout.group, None]
         others = sum_rows(vis, layout.group, layout.n_groups)[layout.group] - vis
         product = (vis * others.conj()).sum(axis=1) / sizes
-        spectra = sum_rows(product, layout.ant1, layout.n_antennas)
-        spectra += sum_rows(product, layout.ant2, layout.n_antennas).conj()
-        return spectra, np.abs(product) * sizes / np.maximum(sizes - 1, 1)
+        return antenna_sums(layout, product), np.abs(product) * sizes / np.maximum(sizes - 1, 1)
 
     def _polish(self, ramps: FloatArray, steps: int = 3) -> FloatArray:
         """Gauss-Newton steps on all phases and delays at once."""
@@ -129,10 +124,7 @@ class _RampFit:
             step = _solve_redundant(self.layout, power.sum(axis=1), -1, spectra.imag @ basis.T)
             scale = np.array([1.0, max(np.ptp(self.search.omega), 1.0)])
             curvature = (basis * by_channel) @ basis.T / np.outer(scale, scale)
-            step = (step / scale) @ np.linalg.pinv(curvature, 1e-6) / scale
-            ramps = ramps + step
-            if np.abs(step * scale).max() < SETTLED:
-                break
+            ramps = ramps + (step / scale) @ np.linalg.pinv(curvature, 1e-6) / scale
         return ramps
 
     def _search_again(self, ramps: FloatArray) -> FloatArray:
@@ -154,7 +146,7 @@ def _solve_redundant(
     n = layout.n_antennas
     weights = weights.astype(float)
     cross = np.bincount(layout.ant1 * n + layout.ant2, weights, n * n).reshape(n, n)
-    normal = np.diag(_antenna_sum(layout, weights)) + sign * (cross + cross.T)
+    normal = np.diag(antenna_sums(layout, weights)) + sign * (cross + cross.T)
     cells = layout.n_groups * n
     coupling = np.bincount(layout.group * n + layout.ant1, weights, cells)
     coupling += sign * np.bincount(layout.group * n + layout.ant2, weights, cells)
@@ -174,7 +166,7 @@ def _amplitudes(vis: ComplexArray, weights: FloatArray, layout: Layout) -> Float
     samples = good.sum(axis=(1, 2))
     if not samples.any():
         return np.ones(layout.n_antennas)
-    solution = _solve_redundant(layout, samples, 1, _antenna_sum(layout, excess))
+    solution = _solve_redundant(layout, samples, 1, antenna_sums(layout, excess))
     free = degeneracies(layout, samples > 0).amplitude
     return np.exp(solution - free @ (free.T @ solution))
 
@@ -198,8 +190,8 @@ def _level_phases(
 def _strong_antennas(whitened: ComplexArray, layout: Layout) -> BoolArray:
     """Antennas with most of their samples, and a power above the noise that is like the others'."""
     power = np.median(np.abs(whitened.reshape(len(whitened), -1)) ** 2, axis=1)
-    count = _antenna_sum(layout, np.ones(len(power)))
-    level = np.exp(_antenna_sum(layout, np.log(np.maximum(power, 1e-3))) / np.maximum(count, 1))
+    count = antenna_sums(layout, np.ones(len(power)))
+    level = np.exp(antenna_sums(layout, np.log(np.maximum(power, 1e-3))) / np.maximum(count, 1))
     signal = level - np.log(2)  # the median power of noise alone
     typical = np.median(signal[count > 0])
     strong = (signal > ODD_SIGNAL * typical) & (signal < typical / ODD_SIGNAL) & (count > 0)
@@ -219,11 +211,6 @@ def _clip(whitened: ComplexArray) -> ComplexArray:
 def _corrections(search: DelaySearch, layout: Layout, ramps: FloatArray) -> ComplexArray:
     gains = search.phasors(ramps)
     return (gains.conj()[layout.ant1] * gains[layout.ant2])[:, None, :]
-
-
-def _antenna_sum(layout: Layout, values: FloatArray) -> FloatArray:
-    n = layout.n_antennas
-    return np.bincount(layout.ant1, values, n) + np.bincount(layout.ant2, values, n)
 
 
 def _wrap(angle: FloatArray) -> FloatArray:

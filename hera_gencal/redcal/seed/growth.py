@@ -37,10 +37,16 @@ def grow_ramps(
 
 def sum_rows(values: ComplexArray, index: IntArray, size: int) -> ComplexArray:
     """Add up the rows of `values` that share an `index`; the result has `size` rows."""
-    ones = np.ones(len(index), values.real.dtype)
+    ones = np.ones(len(index), np.result_type(values.real, np.float32))
     adder = csc_array((ones, index, np.arange(len(index) + 1)), shape=(size, len(index)))
     flat = values.reshape(len(index), int(np.prod(values.shape[1:])))
     return (adder @ flat).reshape(size, *values.shape[1:])
+
+
+def antenna_sums(layout: Layout, values: ComplexArray) -> ComplexArray:
+    """Add up each antenna's baselines in `values`, conjugated where it is their second antenna."""
+    n = layout.n_antennas
+    return sum_rows(values, layout.ant1, n) + sum_rows(values, layout.ant2, n).conj()
 
 
 class _Patch:

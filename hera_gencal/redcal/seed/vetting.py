@@ -5,9 +5,15 @@ import numpy as np
 from hera_gencal.arrays import ComplexArray, Snapshots
 from hera_gencal.geometry.groups import select_baselines
 from hera_gencal.geometry.layout import Layout
-from hera_gencal.redcal.seed.empty import FAINTEST, SIGNIFICANCE, group_coherence, unit
+from hera_gencal.redcal.seed.empty import (
+    FAINTEST,
+    SIGNIFICANCE,
+    group_coherence,
+    rest_of_group,
+    unit,
+)
 from hera_gencal.redcal.seed.firstcal import Firstcal, firstcal
-from hera_gencal.redcal.seed.growth import sum_rows
+from hera_gencal.redcal.seed.growth import antenna_sums
 from hera_gencal.redcal.seed.thinning import sufficient_baselines
 
 # Radians, rms. Dishes' errors and coupling move omnical's phases by 0.1, and from twice this limit
@@ -52,14 +58,10 @@ def _glance(phasors: ComplexArray, layout: Layout) -> tuple[bool, bool]:
     A baseline votes for its antennas' phases by its phasor against the others of its group. Of
     the power that an antenna's votes share, a part exp(-s^2) is common to all antennas.
     """
-    n, others = layout.n_antennas, sum_rows(phasors, layout.group, layout.n_groups)[layout.group]
-    others -= phasors
-    present = (phasors != 0).astype(np.float32)
-    n_others = sum_rows(present, layout.group, layout.n_groups)[layout.group] - 1
+    others, n_others = rest_of_group(phasors, layout)
     votes = phasors * others.conj() / np.maximum(n_others, 1)
-    total = sum_rows(votes, layout.ant1, n) + sum_rows(votes, layout.ant2, n).conj()
-    power = (np.abs(votes) ** 2).sum(axis=(1, 2))
-    chance = np.bincount(layout.ant1, power, n) + np.bincount(layout.ant2, power, n)
+    total = antenna_sums(layout, votes)
+    chance = antenna_sums(layout, (np.abs(votes) ** 2).sum(axis=(1, 2)))
     shared = np.sum(np.abs(total) ** 2) - chance.sum()
     common = total.real.sum(axis=0) ** 2 / np.maximum(np.count_nonzero(total, axis=0), 1)
     agree = common.sum() > np.exp(-(BAD_PHASE**2)) * shared
