@@ -81,10 +81,7 @@ def solve_gains(
             own = redcal if core.is_whole else group_means(inner, redcal.gains[core.antennas])
             found = solve_with_beams(inner, Means.of(own), fit, float(data.freqs[channels].mean()))
             state, beamed = found.descent.state, (inner, found)
-            moves = unpack(state.gains) / unpack(own.gains)
-            if found.by_map is not None:
-                moves = moves * np.exp(found.by_map)[:, None]
-            moves = inner.without_degeneracies(moves)
+            moves = inner.without_degeneracies(unpack(state.gains) / unpack(own.gains))
             counts = inner.used & np.isfinite(moves).all(axis=0)
             change[core.antennas] = np.where(counts, moves, 1)
             done = np.where(inner.used, found.descent.converged, done)

@@ -22,6 +22,7 @@ ROUGH_GROUPS = 9  # the shortest, which bring the beam and the slope near at an 
 ROUGH_STEPS, FINE_STEPS = 6, 4  # after these, the unknowns move by less than their errors
 CHROMATIC = 0.3  # a shape's change from the band's centre to its edge, over its prior width
 SLOPE_WIDTH = 1.5  # radians over a dish's diameter: well beyond the error of the search
+SHADING_WIDTH = 0.5  # in log flux: one bright source outweighs a beam's worth of others
 LEVEL_WIDTH = 0.3  # of a channel's log scale, once the data have been brought to one power
 
 
@@ -41,21 +42,21 @@ def map_band(
     vis: ComplexArray,
     variance: FloatArray,
     shape_widths: FloatArray,
+    shape_shares: FloatArray,
     known: KnownSky | None,
 ) -> MappedBand:
     """The map of group means `vis` with `variance`, (time, channel, group), shortest group first.
 
-    `shape_widths` are the prior's for the beam's shapes, and `known` is a sky to start from.
+    `shape_widths` are the prior's for the beam's shapes, and `shape_shares` the part of each fitted
+    weight that is taken to be the beam's. `known` is a sky to start from.
     """
     scan, n_freqs = survey.scan, len(survey.freqs)
-    mean = Unknowns(
-        np.zeros((2, len(shape_widths))), np.zeros((2, 2)), np.zeros(2), np.zeros(n_freqs)
-    )
-    slope, width = SLOPE_WIDTH / scan.diameter, SPEED_OF_LIGHT / survey.freqs[0] / scan.diameter
+    mean, slope, width = Unknowns.zeros(survey), SLOPE_WIDTH / scan.diameter, survey.width
     widths = Unknowns(
         np.outer([1, CHROMATIC], shape_widths),
         np.outer([1, CHROMATIC], [slope, slope]),
         np.full(2, width / 3),
+        np.full(2, SHADING_WIDTH),
         np.full(n_freqs, LEVEL_WIDTH),
     )
     stretches = _stretches(scan, width)
@@ -72,9 +73,11 @@ def map_band(
     start = unknowns._replace(shift=mean.shift)
     unknowns, variances, covariance = _descend(fine, start, mean, widths, FINE_STEPS, sparse=True)
 
+    unknowns = unknowns._replace(beam=unknowns.beam * shape_shares)
     patches, misfits = [], []
     for field, own in zip(fine, variances, strict=True):
         places, flux = shifted(field.places, unknowns.shift), Posterior(field, unknowns, own).flux
+        flux = flux * np.exp(unknowns.shading @ field.survey.shades(field.places))
         axes = survey.freqs[[0, -1]], survey.vectors, field.survey.scan.track
         patches.append(Patch(*axes, places.astype(np.float32), flux.astype(np.float32)))
         misfits.append(own.noise[0] / (np.mean(np.abs(field.vis) ** 2, axis=(0, 1)) + 1e-30))
@@ -134,7 +137,6 @@ def _guided(field: Field, known: KnownSky, step: float) -> Field:
     order = [k for k in np.argsort(known.flux) if gaps[k] < step]
     places[nearest[order]] = known.places[order]
     guide = guide + np.bincount(nearest[order], known.flux_at(freq)[order], len(places))
-    shapes = field.survey.shapes[0].values.shape[-1] - 1
-    plain = Unknowns(np.zeros((2, shapes)), np.zeros((2, 2)), np.zeros(2), 0 * field.survey.freqs)
+    plain = Unknowns.zeros(field.survey)
     size = np.linalg.norm(Response(field.survey, places, plain).matrix @ guide)
     return replace(field, places=places, guide=guide * np.linalg.norm(field.vis) / (size or 1))

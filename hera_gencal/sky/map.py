@@ -38,20 +38,31 @@ class Patch:
         self, scan: Scan, time: int, vectors: FloatArray, freq: float, functions: Table
     ) -> ComplexArray:
         """The visibilities through each of `functions` of direction, (n_vectors, n_functions)."""
+        local, flux, values = self.field(scan, time, freq, functions)
+        return scan.fringes(time, local, vectors, freq) @ (values * flux[:, None])
+
+    def field(
+        self, scan: Scan, time: int, freq: float, functions: Table
+    ) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """The pixels in view: their local unit vectors, their flux, and the `functions` there."""
         sight = scan.sight(time, self.places, freq)
         flux = spectral_terms(np.array([freq]), self.band)[0] @ self.flux[:, sight.pixels]
         waves = sight.dish[:, :2] * freq / SPEED_OF_LIGHT
-        values = functions(waves) * (flux * fading(waves, scan.diameter)).astype("f4")[:, None]
-        return scan.fringes(time, sight.local, vectors, freq) @ values
+        values = functions(waves) * fading(waves, scan.diameter).astype(np.float32)[:, None]
+        return sight.local, flux.astype(np.float32), values
 
 
 @dataclass(frozen=True, eq=False)
 class SkyMap:
-    """`patches`, as dishes of one `diameter` saw them toward `boresight` (azimuth, elevation)."""
+    """`patches`, as dishes of one `diameter` saw them toward `boresight` (azimuth, elevation).
+
+    They hold the share `explained` of a typical short group's power.
+    """
 
     patches: tuple[Patch, ...]
     diameter: float
     boresight: tuple[float, float]
+    explained: float = 0.0
 
     def scan(self, clock: Clock) -> Scan:
         """These dishes at other times."""

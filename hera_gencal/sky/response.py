@@ -20,13 +20,22 @@ class Unknowns(NamedTuple):
     the place in the band, which runs from -1 to 1. `slope` (2, 2) is the data's phase slope, east
     and north in radians a metre, likewise. `levels` is the log of each channel's scale. `shift`
     moves all pixels in right ascension and declination: without it, a prior that has found the
-    bright sources would hold the slope where it is.
+    bright sources would hold the slope where it is. `shading` does the same for the beam's width
+    from north to south. It scales the pixels by exp(shading @ (d, d^2)), where d is their
+    declination from the boresight's, in widths of the beam.
     """
 
     beam: FloatArray
     slope: FloatArray
     shift: FloatArray
+    shading: FloatArray
     levels: FloatArray
+
+    @staticmethod
+    def zeros(survey: "Survey") -> "Unknowns":
+        """Those that leave the `survey`'s first shape as it is."""
+        n_shapes = survey.shapes[0].values.shape[-1] - 1
+        return Unknowns(*map(np.zeros, [(2, n_shapes), (2, 2), 2, 2, len(survey.freqs)]))
 
     @property
     def flat(self) -> FloatArray:
@@ -66,6 +75,16 @@ class Survey:
         """Each channel's place in the band, from -1 to 1."""
         return (2 * self.freqs - self.freqs[0] - self.freqs[-1]) / (np.ptp(self.freqs) or 1.0)
 
+    @cached_property
+    def width(self) -> float:
+        """The beam's width in radians, at the lowest frequency."""
+        return float(SPEED_OF_LIGHT / self.freqs[0] / self.scan.diameter)
+
+    def shades(self, places: FloatArray) -> FloatArray:
+        """The terms of `Unknowns.shading` at the ICRS unit vectors `places`, (2, n)."""
+        gaps = (np.arcsin(places[:, 2]) - np.arcsin(self.scan.centre(0)[2])) / self.width
+        return np.array([gaps, gaps**2 / (1 + gaps**2)])
+
 
 def shifted(places: FloatArray, shift: FloatArray) -> FloatArray:
     """Unit vectors moved in right ascension and declination."""
@@ -85,12 +104,13 @@ class Response:
         self._snapshots: list[_Snapshot] = []
         nudges = [unknowns.shift + nudge for nudge in NUDGE * np.eye(3, 2, -1)]
         moved = np.array([shifted(places, nudge) for nudge in nudges])
+        shades = survey.shades(places)
         for time in range(n_times):
             rotation = scan.clock.rotation(time)
             for channel, freq in enumerate(survey.freqs):
                 pixels = scan.sight(time, moved[0], freq).pixels
                 local = moved[:, pixels] @ rotation.T
-                power, changes = self._beam(survey, channel, local)
+                power, changes = self._beam(survey, channel, local, shades[:, pixels])
                 fringes = scan.fringes(time, local[0], survey.vectors, freq)
                 slope = [1, survey.places[channel]] @ unknowns.slope
                 fringes *= np.exp(1j * survey.vectors @ slope).astype(np.complex64)[:, None]
@@ -120,7 +140,7 @@ class Response:
         return out
 
     def _beam(
-        self, survey: Survey, channel: int, local: FloatArray
+        self, survey: Survey, channel: int, local: FloatArray, shades: FloatArray
     ) -> tuple[FloatArray, FloatArray]:
         """The power beam toward `local`[0], and `changes`. The other two of `local` are nudged."""
         unknowns, scan = self._unknowns, survey.scan
@@ -128,14 +148,16 @@ class Response:
         points = (local @ scan.axes[:2].T * waves).reshape(-1, 2)
         shapes = survey.shapes[channel](points).reshape(3, local.shape[1], -1)
         voltage = shapes @ np.r_[1, terms @ unknowns.beam].astype(np.float32)
-        scale = np.exp(unknowns.levels[channel]) * fading(points, scan.diameter).reshape(3, -1)
+        scale = np.exp(unknowns.levels[channel] + unknowns.shading @ shades)
+        scale = scale * fading(points, scan.diameter).reshape(3, -1)
         power, *nudged = scale * voltage**2
 
         changes = np.zeros((len(unknowns.flat), 3, len(power)), np.float32)
-        beam, slope, shift, levels = np.split(changes, np.cumsum([x.size for x in unknowns])[:-1])
+        edges = np.cumsum([x.size for x in unknowns])[:-1]
+        beam, slope, shift, shading, levels = np.split(changes, edges)
         beam[:, 0] = np.kron(terms[:, None], 2 * scale[0] * voltage[0] * shapes[0, :, 1:].T)
         slope[:, 1:] = np.kron(terms[:, None], np.eye(2))[..., None] * power
         shift[:, 0] = (nudged - power) / NUDGE
         shift[:, 1:] = -2 * np.pi * waves * (local[1:] - local[0])[..., :2].mT / NUDGE * power
-        levels[channel, 0] = power
+        shading[:, 0], levels[channel, 0] = shades * power, power
         return power.astype(np.float32), changes

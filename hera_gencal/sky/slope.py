@@ -7,6 +7,7 @@ like views of one sky that drifts through the boresight.
 import numpy as np
 
 from hera_gencal.arrays import ComplexArray, FloatArray
+from hera_gencal.numerics.iterative import ratio
 from hera_gencal.sky.mapmaking import Field, Posterior
 
 WIDEST_TURN = 4 * np.pi / 3  # radians a pitch; this covers the reciprocal cell of any lattice
@@ -41,8 +42,11 @@ def likeliest_slope(form: FloatArray, field: Field) -> FloatArray:
     return np.array([turns[best_turn], tilts[best_tilt]])
 
 
-def matching_factors(vis: ComplexArray, model: ComplexArray, vectors: FloatArray) -> ComplexArray:
-    """The scale and phase slope that lay each column of `model` on `vis`, (n_groups, n)."""
+def matching_slopes(
+    vis: ComplexArray, variance: FloatArray, model: ComplexArray, vectors: FloatArray
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """The phase slopes (2, n) and scales that lay each column of `model` on `vis`, (n_groups, n),
+    and the share of the power that is then left, beyond the noise of this `variance`."""
     lengths = np.hypot(*vectors.T)
     weights = 1 / (np.mean(np.abs(model) ** 2, axis=1, keepdims=True) + 1e-30) * (vis != 0)
     evidence = weights * vis * model.conj()
@@ -53,9 +57,10 @@ def matching_factors(vis: ComplexArray, model: ComplexArray, vectors: FloatArray
     for _ in range(3):  # Newton's steps, from well inside their linear range
         pulls = vectors.T @ (evidence * np.exp(-1j * vectors @ slopes)).imag
         slopes = slopes + np.einsum("nij,jn->in", inverse, pulls)
-    turns = np.exp(1j * vectors @ slopes)
-    power = (weights * np.abs(model) ** 2).sum(axis=0)
-    return turns * (evidence * turns.conj()).real.sum(axis=0) / (power + 1e-30)
+    overlap = (evidence * np.exp(-1j * vectors @ slopes)).real.sum(axis=0).clip(0)
+    scales = ratio(overlap, (weights * np.abs(model) ** 2).sum(axis=0))
+    sky = (weights * (np.abs(vis) ** 2 - variance)).sum(axis=0)
+    return slopes, scales, (1 - ratio(scales * overlap, sky)).clip(0, 1)
 
 
 def _square(reach: float, step: float) -> FloatArray:

@@ -72,8 +72,11 @@ class Optics:
         return self.design(coefficients, coefficients, freq, dtype)
 
     def mean_design(self, parameters: FloatArray, freq: float) -> ComplexArray:
-        """The design row of two antennas that both have the mean of `parameters`."""
-        mean = self.model.coefficients(parameters.mean(axis=0, keepdims=True), freq)[0]
+        """The design row of two antennas that both have the mean of the beams `parameters`.
+
+        The beam of the mean parameters is another: it is narrower, and 1% higher at its peak.
+        """
+        mean = self.model.coefficients(parameters, freq).mean(axis=0)
         return mean.conj() @ np.tensordot(mean, self.model.tensor(freq), 1)
 
     def cell_power(self, spectra: Spectra) -> FloatArray:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hera_gencal.arrays import ComplexArray, FloatArray
-from hera_gencal.numerics.lanes import LANES
+from hera_gencal.numerics.lanes import LANES, pack
 from hera_gencal.redcal.snapshot.block import Block
 from hera_gencal.redcal.snapshot.descent import (
     ENOUGH,
@@ -18,7 +18,7 @@ from hera_gencal.redcal.snapshot.sky_step import Point, wiener_sky
 from hera_gencal.redcal.snapshot.spectra import Means, visibility_power
 from hera_gencal.terms.beams.models.fit import BeamFit
 from hera_gencal.terms.beams.optics import common_weights, optics_of
-from hera_gencal.terms.beams.pattern_gains import gains_by_map, shared_mean
+from hera_gencal.terms.beams.map_cells import map_prior
 from hera_gencal.terms.beams.sky_mean import with_sky_mean
 
 
@@ -26,15 +26,13 @@ from hera_gencal.terms.beams.sky_mean import with_sky_mean
 class Solved:
     """A block's solution. Its weights are the nominal ones divided by `noise_scale`.
 
-    `mean_design` is the design row of the array's mean beam, and None for redcal. `by_map` is the
-    change of log gains along the beams' patterns that a map of the sky asks for.
+    `mean_design` is the design row of the array's mean beam, and None for redcal.
     """
 
     descent: Descent
     noise_scale: float = 1.0
     mean_design: ComplexArray | None = None
     beam_dof: float = 0.0
-    by_map: ComplexArray | None = None
 
 
 def solve_with_beams(
@@ -67,16 +65,15 @@ def solve_with_beams(
 
     if fit.sky is not None and block.sky_mean is None:
         block = with_sky_mean(block, redcal, fit.sky, fit.model, freq)
+    if (prior := map_prior(block, redcal, fit, freq)) is not None:
+        block = replace(block, sky_mean=pack(prior.mean.reshape(-1, LANES), block.dtype))
+        power = power * prior.share.ravel()
     block = replace(block, weights=block.weights * block.dtype.type(1 / noise_scale))
     view = optics.view(design, common_weights(block, point.gains), level * power)
     goal = ROUGH if slope_only else ENOUGH
     state = wiener_sky(block, view, point, sky_tolerance(block, goal))
     if slope_only and view.slope is None:
-        if fit.model.has_real_slots and block.sky_mean is None:
-            block = replace(block, sky_mean=shared_mean(block, state, view))
-            state = wiener_sky(block, view, point, sky_tolerance(block, goal))
         descent = Descent(state, block.used)
     else:
         descent = descend(block, view, state, goal, slope_only=slope_only)
-    by_map = None if slope_only else gains_by_map(block, descent.state, view, fit, freq)
-    return Solved(descent, noise_scale, mean_design, fit.dof, by_map)
+    return Solved(descent, noise_scale, mean_design, fit.dof)

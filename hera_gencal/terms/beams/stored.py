@@ -56,6 +56,7 @@ LATTICE: Schema = {
 SKY_MAP: Schema = {
     "diameter": Attribute("diameter", float),
     "boresight": Dataset("boresight", float, "2"),
+    "explained": Attribute("explained", float),
 }
 PATCH: Schema = {
     "band": Dataset("band", float, "2"),
@@ -122,4 +123,4 @@ def read_fit(group: h5py.Group, fiducial: Fiducial, sizes: Sizes) -> BeamFit:
 def _read_map(group: h5py.Group) -> SkyMap:
     count, found = len(group["patches"]), get(group, SKY_MAP, {})
     patches = tuple(Patch(**get(group[f"patches/{k}"], PATCH, {})) for k in range(max(count, 1)))
-    return SkyMap(patches, found["diameter"], tuple(found["boresight"].tolist()))
+    return SkyMap(patches, found["diameter"], tuple(found["boresight"].tolist()), found["explained"])

@@ -21,8 +21,12 @@ from hera_gencal.terms.beams.models.fiducial import Fiducial
 from hera_gencal.terms.beams.models.patterns import PatternModel
 
 MAP_CHANNELS = 4  # 10 MHz apart at 165 MHz, which resolves the delays of the mapped field
-# Prior widths of the taper's two shapes. The first spans dishes that are lit to half their radius.
-TAPER_WIDTHS = np.array([0.4, 0.15])
+# Prior widths of the `taper_shapes`. The first spans dishes that are lit to half their radius, and
+# the last makes a beam a tenth wider in one plane, as a dipole feed does.
+TAPER_WIDTHS = np.array([0.4, 0.15, 0.075])
+# The sky drifts from east to west, so it shows the width across that only by the sidelobes' shape.
+# A real sidelobe departs from ours as much as an oval beam's does, so half of that fit is the beam.
+TAPER_SHARES = np.array([1, 1, 0.5])
 CHROMATIC_BAND = 0.08  # fractional width from which a pattern's weight has a slope in frequency
 DRIFT_HOURS = 2.0  # for each term of a gain's drift, which follows the temperature
 
@@ -31,14 +35,14 @@ DRIFT_HOURS = 2.0  # for each term of a gain's drift, which follows the temperat
 class MappedSample:
     """A `sample` with its `sky`, and the `model` about the mean beam that the sky has shown.
 
-    `width_error` is the fractional error of that beam's width along the drift.
+    `width_errors` are the fractional errors of that beam's width to the east and to the north.
     """
 
     sample: SteadySample
     sky: SkyMap
     mapped: MappedBand
     model: PatternModel
-    width_error: float
+    width_errors: FloatArray
 
 
 def map_sample(
@@ -59,7 +63,7 @@ def map_sample(
     shapes = [Table(beam_shapes(fiducial, tapers[k], waves), waves[-1]) for k in some]
     survey = Survey(sky.scan(sample.data.clock), sample.layout.group_vectors, freqs[some], shapes)
     vis, variance = (x[:, some] for x in sample.group_means())
-    mapped = map_band(survey, vis, variance, TAPER_WIDTHS, known)
+    mapped = map_band(survey, vis, variance, TAPER_WIDTHS, TAPER_SHARES, known)
 
     weights = np.insert(_places(freqs, 2) @ mapped.unknowns.beam, 0, 1, axis=1)
     apertures = np.einsum("fk,fkxy->fxy", weights, np.array(tapers))
@@ -67,11 +71,14 @@ def map_sample(
     mean = Fiducial(fiducial.diameter, fiducial.half_width, freqs, apertures, source)
     # A beam's curvature, the inverse square of its width, is its aperture's second moment.
     middle = len(freqs) // 2
-    moments = tapers[middle].sum(axis=2) @ fiducial.axis**2
-    slopes = moments[1:] / (moments @ weights[middle]) / 2
-    error = np.sqrt(slopes @ mapped.covariance[: len(slopes), : len(slopes)] @ slopes)
-    model = PatternModel(1, mean, None)
-    return MappedSample(sample, replace(sky, patches=mapped.patches), mapped, model, float(error))
+    moments = np.array([tapers[middle].sum(axis=axis) @ fiducial.axis**2 for axis in (2, 1)])
+    slopes = moments[:, 1:] / (moments @ weights[middle])[:, None] / 2
+    own = np.s_[: len(TAPER_WIDTHS)]
+    covariance = mapped.covariance[own, own] * np.outer(TAPER_SHARES, TAPER_SHARES)
+    errors = np.einsum("ia,ab,ib->i", slopes, covariance, slopes)
+    errors[1] += np.diff(slopes, axis=0)[0] ** 2 @ ((1 - TAPER_SHARES) * TAPER_WIDTHS**2)
+    sky = replace(sky, patches=mapped.patches)
+    return MappedSample(sample, sky, mapped, PatternModel(1, mean, None), np.sqrt(errors))
 
 
 def band_data(band: MappedSample) -> BandData:

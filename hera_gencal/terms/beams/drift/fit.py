@@ -92,6 +92,8 @@ class BandFit:
         seen = data.weights > 0
         self._roots = np.sqrt(ratio(data.weights.sum(axis=2), seen.sum(axis=2)))[..., None]
         self.live = (self._ends[0] + self._ends[1]) @ seen.any(axis=(0, 2)) > 0
+        places = layout.positions[:, :2] - layout.positions[self.live, :2].mean(axis=0)
+        self._level = np.linalg.qr(places * self.live[:, None])[0]
         totals, sums = (self._by_group(x) for x in (data.weights, data.weights * data.vis))
         self._means = ratio(sums, totals)[:, layout.group]
         self._vis = np.where(seen, data.vis, self._means)
@@ -323,10 +325,12 @@ class BandFit:
         return (steps @ flat.reshape(len(steps), -1, 1)).ravel()
 
     def _centred(self, unknowns: Unknowns) -> Unknowns:
-        out = Unknowns(*(np.zeros_like(x) for x in unknowns))
-        for new, old in zip(out, unknowns, strict=True):
-            new[self.live] = old[self.live] - old[self.live].mean(axis=0)
-        return out
+        """Without what changes all of a group's baselines alike, and so belongs to the sky: the
+        mean over antennas, and a phase that grows evenly across the array."""
+        rows, level = self._flat(unknowns).reshape(len(self.live), -1, 2), self._level
+        rows = (rows - rows[self.live].mean(axis=0)) * self.live[:, None, None]
+        rows[..., 1] -= level @ (level.T @ rows[..., 1])
+        return self._shaped(rows.ravel())
 
     def _flat(self, unknowns: Unknowns) -> FloatArray:
         rows = np.hstack([x.reshape(len(x), -1) for x in unknowns])

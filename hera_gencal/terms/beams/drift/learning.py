@@ -163,6 +163,6 @@ class DriftFit:
             dof=float(np.mean([x.dof for x in results])),
             converged=True,
             iterations=self._bands[0][1].rounds,
-            sky_map=replace(bands[0].sky, patches=patches),
+            sky_map=replace(bands[0].sky, patches=patches, explained=self.explained),
             unexplained=unexplained,
         ).at_depth(1 / bands[0].sample.depth)

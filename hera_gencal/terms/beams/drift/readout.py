@@ -9,9 +9,6 @@ from hera_gencal.arrays import FloatArray
 from hera_gencal.terms.beams.drift.band import MappedSample
 from hera_gencal.terms.beams.drift.fit import BandFit, Unknowns
 
-# The drift measures the beam's width from east to west only. Across that, it is taken from the
-# fiducial's shape, and a dipole-fed dish is wider in one plane than in the other by about this.
-OVALNESS = 0.05
 N_DRAWS = 16  # from the posterior, which give its width to a sixth
 
 
@@ -61,9 +58,7 @@ def summarise(band: MappedSample, fit: BandFit, halves: Sequence[BandFit] = ()) 
             squares = ((early - late) / 2) ** 2
             variance += (squares + squares[live].mean(axis=0)) / 2
     # A pointing is the slope of the beam's logarithm times the square of its width.
-    scales = 2 * np.array(
-        [band.width_error, np.hypot(band.width_error, OVALNESS), 0, 0, band.width_error]
-    )
+    scales = 2 * np.r_[band.width_errors, 0, 0, band.width_errors.mean()]
 
     classes = model.slot_classes == np.unique(model.slot_classes)[:, None]
     missing = fit.variances.cells

@@ -19,9 +19,10 @@ def aperture_shapes(fiducial: Fiducial, freq: float) -> FloatArray:
 
 
 def taper_shapes(fiducial: Fiducial, freq: float) -> FloatArray:
-    """Like `aperture_shapes`, with the changes that keep a round beam round."""
-    squares = np.add.outer(*[(fiducial.axis / fiducial.diameter) ** 2] * 2)
-    return _orthogonal(fiducial.at(freq), np.array([squares, squares**2]))
+    """Like `aperture_shapes`, with two changes of the taper, and one that makes it oval."""
+    along = (fiducial.axis / fiducial.diameter) ** 2
+    squares, oval = np.add.outer(along, along), np.subtract.outer(along, along)
+    return _orthogonal(fiducial.at(freq), np.array([squares, squares**2, oval]))
 
 
 def _orthogonal(aperture: FloatArray, factors: FloatArray) -> FloatArray:

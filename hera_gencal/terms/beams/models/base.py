@@ -40,8 +40,6 @@ class BeamModel(ABC):
     default_order: ClassVar[int] = 1
     orders: ClassVar[range] = range(1, 65)
     starts_from_residuals: ClassVar[bool] = False
-    # Whether each slot is a real function of direction, the first being the mean power beam.
-    has_real_slots: ClassVar[bool] = False
 
     @classmethod
     def label_of(cls, order: int) -> str:

@@ -49,7 +49,6 @@ class PatternModel(BeamModel):
 
     name = "patterns"
     orders = range(1, 2)
-    has_real_slots = True
 
     @classmethod
     def label_of(cls, order: int) -> str:

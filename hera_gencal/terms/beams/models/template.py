@@ -41,7 +41,6 @@ class TemplateModel(BeamModel):
 
     name = "template"
     orders = range(1, 2)
-    has_real_slots = True
 
     @classmethod
     def label_of(cls, order: int) -> str:
