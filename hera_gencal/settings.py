@@ -14,6 +14,7 @@ from hera_gencal.options import nearest, option, optional, several
 MODELS = ("auto", "redcal", "patterns", "pixel", "taylor", "modes")
 GAUGES = ("time", "frequency", "reference", "none")
 AUTO_ON_OFF = ("auto", "on", "off")
+SWITCHED = ("coupling", "crosstalk")  # the terms that are taken out of the raw data
 SOLVERS = ("joint", "paper")
 ZENITH = (0.0, 90.0)  # azimuth and elevation, in degrees
 
@@ -48,6 +49,9 @@ class Settings:
     beams: Any = option(None, optional(kind.source), "use these stored beams; fit none", "FILE")
     coupling: str = _choice(
         AUTO_ON_OFF, "undo mutual coupling; auto, where it predicts held-out data"
+    )
+    crosstalk: str = _choice(
+        AUTO_ON_OFF, "remove offsets that differ within a group; auto, likewise"
     )
     correct_beams: str = _choice(
         AUTO_ON_OFF, "take the beams' non-redundancy out of the visibilities too"
@@ -201,7 +205,11 @@ class Settings:
             (stored and self.diameter, "--diameter", "--beams"),
             (stored and self.boresight != ZENITH, "--boresight", "--beams"),
             (redcal and self.correct_beams == "on", "--correct_beams", "--model redcal"),
-            (redcal and self.effort != 1 and self.coupling != "on", "--effort", "--model redcal"),
+            (
+                redcal and self.effort != 1 and "on" not in self.switches.values(),
+                "--effort",
+                "--model redcal",
+            ),
             (redcal and self.sky_model, "--sky_model", "--model redcal"),
             (redcal and self.gauge in ("frequency", "reference"), "--gauge", "--model redcal"),
             (self.max_rerun <= 1 and self.ant_z_thresh, "--ant_z_thresh", "--max_rerun below 2"),
@@ -217,6 +225,12 @@ class Settings:
             guess = nearest(key, names.values())
             raise GencalError(f"unknown setting {key!r}; did you mean {guess!r}?")
         return name
+
+    @property
+    def switches(self) -> dict[str, str]:
+        """What is asked for each term that has a switch. Under `--model redcal`, auto is off."""
+        asked = {name: getattr(self, name) for name in SWITCHED}
+        return {k: "off" if (v, self.model) == ("auto", "redcal") else v for k, v in asked.items()}
 
     @property
     def n_threads(self) -> int:

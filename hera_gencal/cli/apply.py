@@ -21,7 +21,8 @@ SWITCHES = {
 WORDING = {
     "cal": "the gains to apply, calfits or calh5 (required)",
     "beams": "the beam file that `run` wrote (required)",
-    "coupling": "undo the stored coupling; auto, if there is one and it suits the gains",
+    "coupling": "undo the stored coupling; auto, if there is one and the data show it",
+    "crosstalk": "remove the night's crosstalk: the stored one, or else one found in these files",
     "correct_beams": "take out the non-redundancy that the stored beams predict",
     "sky_model": "none, to do without the stored sky model",
     "seed, beams and gauge": "gains and instrument",

@@ -1,8 +1,8 @@
-"""The covariance of what neither redundancy nor the coupling explains.
+"""The covariance of what the terms leave of the data.
 
 Unlike dishes leave a misfit that is far above the noise, but lies inside each baseline's horizon.
 Crosstalk leaves one that is static. Weighting by the misfit's own spectrum in delay, for its steady
-parts and for the rest, keeps both from passing for coupling, and needs no model of either.
+parts and for the rest, keeps both from passing for another term, and needs no model of either.
 """
 
 from dataclasses import dataclass, replace
@@ -17,7 +17,6 @@ from hera_gencal.numerics.iterative import ratio
 LENGTH_RATIO = 1.35  # between classes of baselines that share a spectrum
 FEWEST_BASELINES = 60  # in a class, so that a spectrum is known to about 15%
 UPDATES = 10  # of each spectrum in one step of the fit
-ONE_TIME = np.ones((1, 0))  # the courses of a single time: all of it is the rest
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,9 +34,7 @@ class ResidualCovariance:
     roots: ComplexArray
 
     @staticmethod
-    def white(
-        classes: list[slice], freqs: FloatArray, courses: FloatArray = ONE_TIME
-    ) -> "ResidualCovariance":
+    def white(classes: list[slice], freqs: FloatArray, courses: FloatArray) -> "ResidualCovariance":
         """The spectra to start from."""
         n, shape = len(freqs), (len(classes), courses.shape[1] + 1)
         delays = np.arange(1 - n, n) / (2 * max(np.ptp(freqs), 1.0))
@@ -61,7 +58,7 @@ class ResidualCovariance:
         moments += (1e-6 * np.einsum("...ff", moments).real.max() / n + 1e-12) * np.eye(n)
         powers, waves = self.powers, self.waves
         for _ in range(UPDATES):
-            inverse = np.linalg.inv(self._covariance(powers))
+            inverse = np.linalg.inv(replace(self, powers=powers).covariance())
             found, expected = (
                 np.concatenate(
                     [(waves.conj() * (x @ waves)).sum(axis=-2), np.einsum("...ff", x)[..., None]],
@@ -70,7 +67,7 @@ class ResidualCovariance:
                 for x in (inverse @ moments @ inverse, inverse)
             )
             powers = powers * found / expected
-        values, vectors = np.linalg.eigh(self._covariance(powers))
+        values, vectors = np.linalg.eigh(replace(self, powers=powers).covariance())
         roots = vectors * values[..., None, :] ** -0.5 @ vectors.conj().mT
         return replace(self, powers=powers, roots=roots.astype(residuals[0].dtype))
 
@@ -85,9 +82,10 @@ class ResidualCovariance:
             out[:, rows] += np.moveaxis(along, 0, -1).copy() @ courses.T
         return out
 
-    def _covariance(self, powers: FloatArray) -> ComplexArray:
-        white = powers[..., -1:, None] * np.eye(len(self.waves))
-        return self.waves * powers[..., None, :-1] @ self.waves.conj().T + white
+    def covariance(self) -> ComplexArray:
+        """(class, course, n_freqs, n_freqs)."""
+        white = self.powers[..., -1:, None] * np.eye(len(self.waves))
+        return self.waves * self.powers[..., None, :-1] @ self.waves.conj().T + white
 
 
 def steady_courses(roots: FloatArray) -> FloatArray:

@@ -41,7 +41,7 @@ class Learned(NamedTuple):
 class Instrument:
     """One polarization's `terms`, for the antenna numbers `antennas` at `positions` (metres).
 
-    The terms hold no gain, flux scale or phase slope. Those are in `nights`, in order of time.
+    The terms hold no gain, flux scale or phase slope. Those are in its `nights`.
     `decisions` says in words what was used, and why.
     """
 
@@ -77,6 +77,10 @@ class Instrument:
 
         nights = tuple(replace(night, terms=others(night.terms)) for night in self.nights)
         return replace(self, terms=others(self.terms), nights=nights)
+
+    def noting(self, *decisions: str) -> "Instrument":
+        """The instrument with more `decisions`."""
+        return replace(self, decisions=(*self.decisions, *decisions))
 
     def on_another_night(self) -> "Instrument":
         """As much as holds under other gains."""

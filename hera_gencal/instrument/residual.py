@@ -1,4 +1,4 @@
-"""What redcal leaves of a sample, once a coupling has been undone."""
+"""What redcal leaves of a sample, once the terms have been taken out."""
 
 from dataclasses import dataclass, replace
 
@@ -32,24 +32,21 @@ class Residual:
     roots: FloatArray
 
 
-def shown_redcal(
-    data: Snapshots, layout: Layout, start: ComplexArray, hidden: BoolArray, threads: int
-) -> GainSolution:
-    """Redcal's gains, without the `hidden` baselines."""
-    shown = replace(data, weights=data.weights * ~hidden[:, None, None])
-    return solve_gains(shown, layout, start, threads=threads, goal=CLOSER)
-
-
-def leftover(
-    data: Snapshots, layout: Layout, found: GainSolution, frame: ReferenceGains, hidden: BoolArray
+def residual_of(
+    data: Snapshots,
+    layout: Layout,
+    start: ComplexArray,
+    frame: ReferenceGains,
+    hidden: BoolArray,
+    threads: int,
 ) -> Residual:
-    """The residual under the smooth part of the gains that redcal `found`.
+    """The residual under the smooth part of the gains that are found without the `hidden`.
 
-    Gains that are free in each channel would spread the dishes' errors to high delay, where the
-    coupling is measured.
+    Gains that are free in each channel would spread the dishes' errors to high delay.
     """
     assert data.clock is not None
-    shown = ~hidden[:, None, None]
+    shown = replace(data, weights=data.weights * ~hidden[:, None, None])
+    found = solve_gains(shown, layout, start, threads=threads, goal=CLOSER)
     curves, live = frame.grid(data.clock.times, data.freqs), found.solved
     live = live & (frame.known > 0)[:, None, None]
     basis = legendre_basis(data.freqs, frame.span, frame.terms.shape[1])
@@ -60,21 +57,25 @@ def leftover(
 
     response, starts = gains[layout.ant1] * gains[layout.ant2].conj(), layout.group_start[:-1]
     weights = data.weights * np.abs(response) ** 2 * (live[layout.ant1] & live[layout.ant2])
-    vis, fitted = data.vis / response, weights * shown
+    vis, fitted = data.vis / response, weights * ~hidden[:, None, None]
     totals = np.add.reduceat(fitted, starts)
     model = ratio(np.add.reduceat(vis * fitted, starts), totals)[layout.group]
     roots = np.sqrt(weights) * (totals > 0)[layout.group]
     return Residual(found, *map(by_channel, (model, (vis - model) * roots, roots)))
 
 
-def usable_snapshots(first: Residual) -> BoolArray:
-    """The snapshots (time, channel) free of strong interference, in channels that have few gaps."""
+def free_of_interference(first: Residual) -> BoolArray:
+    """The samples (baseline, time, channel) that can be trusted, in channels with few gaps."""
     counts = np.count_nonzero(first.roots, axis=1).T
     usable = counts > 0
     for values in (first.residual, first.model * first.roots):
         power = (np.abs(values) ** 2).sum(axis=1).T / np.maximum(counts, 1)
         usable &= power <= WRECKED * row_medians(power, counts > 0)[:, None]
-    return usable & (usable.sum(axis=0) >= (1 - MOST_MISSING) * usable.any(axis=1).sum())
+    usable &= usable.sum(axis=0) >= (1 - MOST_MISSING) * usable.any(axis=1).sum()
+    # A spike stands out both among its baseline's channels and among its snapshot's baselines.
+    chisq = np.moveaxis(np.abs(first.residual) ** 2, 0, -1)
+    usual = np.maximum(np.median(chisq, axis=2, keepdims=True), ratio(chisq.sum(axis=0), counts))
+    return usable & (chisq <= WRECKED * usual) & np.moveaxis(first.roots > 0, 0, -1)
 
 
 def by_channel(values: ComplexArray) -> ComplexArray:

@@ -1,6 +1,8 @@
 """Judge fits on the baselines that they never saw, with the solver that will use them."""
 
+import logging
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -15,6 +17,10 @@ from hera_gencal.terms.beams.fit.sample import Part, Sample
 from hera_gencal.terms.beams.models.fit import BeamFit
 from hera_gencal.terms.beams.snapshot import solve_with_beams
 
+logger = logging.getLogger(__name__)
+
+# Times the median chi-squared. A bright source through unlike dishes stays below this.
+GROSS = 300.0
 SIGNIFICANCE = 2.0  # standard errors by which a fit must beat its rival
 MIN_HIDDEN, MIN_SAMPLES = 8, 100  # fewer baselines or samples give no usable standard error
 MAX_SAMPLES = 20_000  # more would not change a verdict
@@ -60,9 +66,25 @@ class Trials:
         """The held-out chi-squared of `fit`, or of redcal.
 
         Each block counts in units of redcal's misfit there, so a band of crosstalk cannot rule.
+        Samples that redcal misses grossly are interference, and count for no candidate.
         """
+        redcal, clean, limit = self._redcal
+        chisq = redcal if fit is None else np.minimum(self._chisq(fit)[0], limit)
+        return Score(np.where(clean, chisq, 0).sum(axis=1, dtype=float), clean.sum(axis=1))
 
-        def judge(parts: tuple[Part, Part]) -> tuple[FloatArray, FloatArray]:
+    @cached_property
+    def _redcal(self) -> tuple[FloatArray, BoolArray, float]:
+        chisq, present = self._chisq(None)
+        limit = GROSS * float(np.median(chisq[present])) if present.any() else 0.0
+        if lost := np.count_nonzero(present & (chisq > limit)):
+            message = "the beams' held-out test sets aside %d of %d samples as interference"
+            logger.info(message, lost, present.sum())
+        return chisq, present & (chisq <= limit), limit
+
+    def _chisq(self, fit: BeamFit | None) -> tuple[FloatArray, BoolArray]:
+        """Of each hidden baseline in each snapshot, and where it can be predicted."""
+
+        def judge(parts: tuple[Part, Part]) -> tuple[FloatArray, BoolArray]:
             whole, part = parts
             block = part.block
             state = descend(block, None, group_means(block, part.redcal.gains), CLOSE).state
@@ -71,13 +93,14 @@ class Trials:
                 state = solve_with_beams(block, Means.of(state), fit, part.freq).descent.state
             weights = whole.block.weights * whole.trust * np.float32(usual / part.noise_scale)
             weights = kernels.calibrate(state.wiring, block.vis, weights, state.sloped_gains)[1]
-            chisq = kernels.squared(weights, state.residual)[self.hidden] * predictable
+            chisq = kernels.squared(weights, state.residual)[self.hidden]
             present = (whole.block.weights[self.hidden] > 0) & predictable
-            return np.nan_to_num(chisq, nan=np.inf).sum(axis=1, dtype=float), present.sum(axis=1)
+            return np.nan_to_num(chisq, nan=np.inf), present
 
         most = -(-MAX_SAMPLES // (LANES * max(self.hidden.sum(), 1)))
         pairs = list(
             zip(*(s.thinned(most).parts for s in (self.whole, self.training)), strict=True)
         )
         usual = np.median([part.noise_scale for _, part in pairs])
-        return Score(*np.sum(thread_map(judge, pairs, self.threads), axis=0))
+        chisq, present = zip(*thread_map(judge, pairs, self.threads), strict=True)
+        return np.hstack(chisq), np.hstack(present)

@@ -20,9 +20,9 @@ LEVEL_MARGIN = 1.25  # by which one integration's autocorrelations may lie beyon
 def stored_night(instrument: Instrument, probe: Snapshots, layout: Layout) -> Night | None:
     """The stored night to which the `probed` baselines belong, by date, gains and level."""
     assert probe.clock is not None
-    first, last = probe.clock.times[[0, -1]] + np.array([1, -1]) / DAY
+    first, last = probe.clock.times[[0, -1]] + np.array([-1, 1]) / DAY
     for night in instrument.nights:
-        if night.span[0] <= first and last <= night.span[1]:
+        if night.span[0] <= last and first <= night.span[1]:
             (low, high), (least, most) = night.shares, night.shares_in(probe)
             level = low / LEVEL_MARGIN <= least and most <= high * LEVEL_MARGIN
             if level and calibrates(night.gains, probe, layout):

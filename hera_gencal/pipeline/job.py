@@ -62,12 +62,9 @@ class Job:
     cut: Layout | None = None
 
     @property
-    def may_couple(self) -> bool:
-        """Whether the instrument has a coupling, or may come to have one."""
-        if self.stored is not None:
-            return any(beams.needs_night for beams in self.stored.pols.values())
-        asked = self.settings.coupling
-        return asked == "on" or (asked == "auto" and self.settings.model != "redcal")
+    def may_need_night(self) -> bool:
+        """Whether a term is taken out of the raw data, or may come to be."""
+        return any(asked != "off" for asked in self.settings.switches.values())
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,7 +130,7 @@ def survey(
 def fit_options(settings: Settings, memory: int) -> FitOptions:
     """The settings that the beam fit reads, with `memory` bytes to use."""
     asked = settings.model, settings.order, settings.solver
-    return FitOptions(*asked, settings.n_threads, memory, settings.coupling, settings.effort)
+    return FitOptions(*asked, settings.n_threads, memory, settings.switches, settings.effort)
 
 
 class _Array:

@@ -158,7 +158,7 @@ class Reader:
         return flags | self.seed.flags[pol].take(times, axis=1).take(channels, axis=2)
 
     def _autos_if_needed(self, pol: str, times: IntArray, channels: IntArray) -> FloatArray | None:
-        return self.autos(pol, times, channels) if self.job.may_couple else None
+        return self.autos(pol, times, channels) if self.job.may_need_night else None
 
     @property
     def allowed_channels(self) -> BoolArray:

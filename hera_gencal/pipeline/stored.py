@@ -11,6 +11,7 @@ from hera_gencal.geometry.layout import Layout
 from hera_gencal.instrument.instrument import BeamSolution, Instrument
 from hera_gencal.io.solution.beamfile import read_beams
 from hera_gencal.settings import Settings
+from hera_gencal.terms.catalogue import OF_THE_INSTRUMENT
 
 logger = logging.getLogger(__name__)
 
@@ -20,22 +21,22 @@ SAME_CHANNEL = 1.0  # Hz
 def stored_beams(
     settings: Settings, layout: Layout, pols: Sequence[str], freqs: FloatArray
 ) -> BeamSolution:
-    """The solution of `--beams`, less what `--coupling off` or `--sky_model none` turn off."""
+    """The solution of `--beams`, less what the other settings turn off."""
     source = settings.beams
     if not isinstance(source, Path | BeamSolution):
         raise GencalError(f"beams must be a path or a BeamSolution, not {type(source).__name__}")
     stored = read_beams(source) if isinstance(source, Path) else source
     name = source.name if isinstance(source, Path) else "the beam solution"
-    if settings.coupling == "off" or settings.sky_model:
-        stored = replace(stored, pols={k: _as_asked(v, settings) for k, v in stored.pols.items()})
+    stored = replace(stored, pols={k: _as_asked(v, settings) for k, v in stored.pols.items()})
     for pol in pols:
         if pol not in stored.pols:
             raise GencalError(f"{name} has no beams for {pol}, only for {', '.join(stored.pols)}")
         beams = stored.pols[pol]
         beams.check_array(layout)
         _check_band(name, beams, freqs)
-        if settings.coupling == "on" and beams.coupling is None:
-            raise GencalError(f"--coupling on cannot be met, as {name} holds none for {pol}")
+        for kind in OF_THE_INSTRUMENT:
+            if settings.switches.get(kind.name) == "on" and beams.term(kind) is None:
+                raise GencalError(f"--{kind.name} on cannot be met, as {name} holds none for {pol}")
         if len(missing := beams.missing(layout)):
             numbers = ", ".join(map(str, missing))
             logger.warning("%s lacks antennas %s: they get the fiducial beam", name, numbers)
@@ -46,7 +47,9 @@ def _as_asked(beams: Instrument, settings: Settings) -> Instrument:
     if settings.sky_model:
         fits = beams.beams.on_another_night().fits
         beams = beams.with_beams(fits={k: replace(fit, sky_map=None) for k, fit in fits.items()})
-    return beams.without("coupling") if settings.coupling == "off" else beams
+    for name, asked in settings.switches.items():
+        beams = beams.without(name) if asked == "off" else beams
+    return beams
 
 
 def _check_band(name: str, beams: Instrument, freqs: FloatArray) -> None:

@@ -2,7 +2,8 @@
 
 from hera_gencal.terms.beams.term import Beams
 from hera_gencal.terms.coupling.model import Coupling
+from hera_gencal.terms.crosstalk.model import Crosstalk
 from hera_gencal.terms.term import Term
 
 OF_THE_INSTRUMENT: tuple[type[Term], ...] = (Coupling, Beams)
-OF_A_NIGHT: tuple[type[Term], ...] = ()
+OF_A_NIGHT: tuple[type[Term], ...] = (Crosstalk,)

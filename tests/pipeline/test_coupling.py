@@ -24,9 +24,9 @@ def night(coupling=0.01, split=False):
     return simulate_dishes(layout, *AXES, coupling=coupling, **kind)
 
 
-def left(data, beams, split=False):
+def left(data, beams, split=False, cal=None):
     """The error after `apply` with the true gains, over that without the coupling undone."""
-    clean, cal = night(0, split), to_uvcal(night(0.01, split))
+    clean, cal = night(0, split), cal or to_uvcal(night(0.01, split))
     layout, errors = clean.layout, []
     truth = apply_gains(layout, 1 / clean.truth.gains, clean.truth.vis)
     pairs = layout.antennas[[layout.ant1, layout.ant2]].T.tolist()
@@ -50,6 +50,52 @@ def test_the_coupling_and_each_reflection_are_found(learned):
     assert np.std(coupling.reflection - true / true.mean()) < 0.15 * np.std(true)
 
 
+def jumped(factors, first):
+    """The data and the true gains, with new `factors` from the time `first` on."""
+    data, cal = to_uvdata(night()), to_uvcal(night())
+    late, i, j = data.time_array >= cal.time_array[first] - 1e-6, data.ant_1_array, data.ant_2_array
+    data.data_array[late] *= (factors[i] * factors[j].conj())[late, None, None]
+    data.data_array[i == j] = data.data_array[i == j].real
+    cal.gain_array[:, :, first:] *= factors[:, None, None, None]
+    return data, cal
+
+
+RESTART = np.exp(2j * np.pi * np.random.default_rng(0).random(37))
+
+
+@pytest.mark.parametrize(
+    ("factors", "first"),
+    [(np.full(37, 0.5), 0), (np.where(np.arange(37) == 18, -1, 1), 4), (RESTART, 5)],
+    ids=["level", "flip", "restart"],
+)
+def test_a_stored_coupling_follows_gains_that_jump(learned, factors, first):
+    data, cal = jumped(factors, first)
+    assert left(data, learned, cal=cal) < 0.1
+
+
+def test_a_restart_does_not_spoil_the_learning():
+    data, cal = jumped(RESTART, 4)
+    beams = calibrate(data, cal, **ALONE).beams
+    assert "4 of 6 integrations" in beams.pols["ee"].decisions[-1]
+    assert left(data, beams, cal=cal) < 0.1
+
+
+def test_flagged_autocorrelations_and_a_spike_reach_no_other_baseline(learned):
+    data = to_uvdata(night())
+    i, j = data.ant_1_array, data.ant_2_array
+    data.flag_array[i == j, 15:17] = True
+    data.data_array[(i == 18) & (j == 18), 5] *= 1e4
+    assert left(data, learned) < 0.06
+    spiked = (np.minimum(i, j) == 17) & (np.maximum(i, j) == 19)
+    before = apply_calibration(data, to_uvcal(night()), learned, all_baselines=True).data_array
+    data.data_array[spiked, 10] += 1e3 * np.abs(data.data_array[i != j]).mean()
+    after = apply_calibration(data, to_uvcal(night()), learned, all_baselines=True)
+    others = (after.ant_1_array != after.ant_2_array) & ~np.isin(
+        after.baseline_array, data.baseline_array[spiked]
+    )
+    assert np.std((after.data_array - before)[others, 10]) < 0.01 * np.std(before[others, 10])
+
+
 def test_the_seeds_phase_slope_does_not_matter():
     data, seed = to_uvdata(night()), to_uvcal(night())
     slope = night().layout.positions[:, :2] @ [0.11, -0.07]
@@ -57,12 +103,16 @@ def test_the_seeds_phase_slope_does_not_matter():
     assert left(data, calibrate(data, seed, **ALONE).beams) < 0.06
 
 
-def test_flags_and_a_dead_antenna_that_still_reradiates():
+def test_flags_interference_and_a_dead_antenna_that_still_reradiates():
     data, rng = to_uvdata(night()), np.random.default_rng(0)
     data.flag_array[:, [5, 20, 21]] = True
+    data.data_array[:, 9] *= 1 + 30 * rng.random((data.Nblts, 1)) * (data.uvw_array[:, :1] != 0)
     data.flag_array[np.isin(data.baseline_array, rng.choice(data.baseline_array, 20))] = True
     data.flag_array[(data.ant_1_array == 17) | (data.ant_2_array == 17)] = True
-    assert left(data, calibrate(data, to_uvcal(night()), **ALONE).beams) < 0.1
+    beams = calibrate(data, to_uvcal(night()), **ALONE).beams
+    assert f"all of {AXES[1][9] / 1e6:.1f} MHz" in beams.pols["ee"].decisions[0]
+    data.flag_array[:, 9] = True
+    assert left(data, beams) < 0.1
 
 
 def test_heras_split_core():
@@ -76,7 +126,7 @@ def test_auto_uses_it_only_where_there_is_one(size):
     sim = simulate_dishes(hexagon(3), *AXES, snr=100, coupling=size)
     beams = calibrate(to_uvdata(sim), to_uvcal(sim), model="taylor", effort=0.3).beams.pols["ee"]
     assert (beams.coupling is not None) == (size > 0)
-    assert beams.decisions[-1].startswith("coupling: off, as a fit of") == (size == 0)
+    assert any(x.startswith("coupling: off, as a fit of") for x in beams.decisions) == (size == 0)
 
 
 @pytest.mark.parametrize(
@@ -109,7 +159,7 @@ def test_the_sample_holds_every_integration_in_a_few_long_means(monkeypatch, min
         seen.append(drawn)
         raise GencalError("seen")
 
-    monkeypatch.setattr("hera_gencal.instrument.learning.CouplingFit", look)
+    monkeypatch.setattr("hera_gencal.instrument.sampler.AveragedSample.curves", look)
     with pytest.raises(GencalError, match="seen"):
         calibrate(to_uvdata(sim), to_uvcal(sim), **ALONE)
     (drawn,) = seen
@@ -124,7 +174,7 @@ def test_the_sample_holds_every_integration_in_a_few_long_means(monkeypatch, min
     ("fit", "hours", "settings", "n_means", "second"),
     [
         (
-            "instrument.learning.CouplingFit",
+            "instrument.sampler.AveragedSample.curves",
             59 / 60,
             {"effort": 0.012, **ALONE},
             3,

@@ -22,7 +22,7 @@ class CorrectionBudget(Budget):
 
     @property
     def _snapshot(self) -> int:
-        read = READ_COPIES + DECOUPLING_COPIES * self.job.may_couple
+        read = READ_COPIES + DECOUPLING_COPIES * self.job.may_need_night
         copies = read * len(self.rows.read) + WRITTEN_COPIES * len(self.rows.written)
         size = copies * self._itemsize + BYTES_PER_TILE_GAIN * len(self.rows.antennas)
         return int(self.n_hands * size)

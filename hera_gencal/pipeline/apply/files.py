@@ -18,6 +18,7 @@ from hera_gencal.pipeline.apply.target import Target
 from hera_gencal.pipeline.apply.tiles import correct_tile, hands_of
 from hera_gencal.pipeline.driver import Driver, Tiling, for_any_folder, open_driver
 from hera_gencal.pipeline.job import Input, Job, survey
+from hera_gencal.pipeline.learn.nights import for_given_gains
 from hera_gencal.pipeline.messages import log_beams
 from hera_gencal.pipeline.resources.runners import Progress, no_progress
 from hera_gencal.pipeline.resuming import left_to_write, run_key
@@ -67,7 +68,7 @@ def _survey(sources: Sequence[Any], settings: Settings, driver: Driver) -> tuple
     job, inputs = survey(sources, settings, driver.by_file)
     assert job.stored is not None
     log_beams(job, {pol: job.stored.pols[pol] for pol in job.pols})
-    return job, inputs
+    return for_given_gains(job, inputs, driver.by_file, driver.progress), inputs
 
 
 def _write_file(shared: tuple[Job, Form, str], file: tuple[Input, Path], driver: Driver) -> None:

@@ -13,7 +13,6 @@ from hera_gencal.io.write.applied import Units
 from hera_gencal.pipeline.apply.names import Form
 from hera_gencal.pipeline.apply.rows import plan_rows
 from hera_gencal.pipeline.job import Input, Job
-from hera_gencal.pipeline.learn.screening import Screen, Status
 from hera_gencal.pipeline.means import feed_of
 from hera_gencal.pipeline.messages import run_history
 from hera_gencal.pipeline.provenance import (
@@ -24,7 +23,7 @@ from hera_gencal.pipeline.provenance import (
 )
 from hera_gencal.pipeline.reader import Reader
 from hera_gencal.pipeline.resources.budget import Tile
-from hera_gencal.pipeline.tonight import for_file
+from hera_gencal.pipeline.tonight import for_file, given_screen
 from hera_gencal.redcal.averaging import Antennas
 
 logger = logging.getLogger(__name__)
@@ -94,8 +93,7 @@ class Target:
 
     def _instrument(self, reader: Reader, pol: str) -> Instrument:
         assert self.job.stored is not None
-        unseen = self.flags[pol][self.rows.inner].all(axis=(1, 2))
-        screen = Screen(np.where(unseen, Status.EXCLUDED, Status.ACTIVE))
+        screen = given_screen(reader, pol)
         across = any(len(hands) == 2 for hands in self.hand_sets)
         instrument, warnings = for_file(reader, pol, screen, self.job.stored.pols[pol], 1, across)
         for line in warnings:

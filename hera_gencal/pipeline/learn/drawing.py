@@ -64,7 +64,7 @@ class Files:
     def supply(self) -> Sampler:
         """What learning may draw from them."""
         usable = np.any([file.channels for _, file in self.files], axis=0)
-        return Sampler(self.job.layout, self.job.freqs, usable, self._dates(), self.draw)
+        return Sampler(self.job.layout, self.job.freqs, usable, self.dates, self.draw)
 
     def draw(self, plan: SamplePlan) -> AveragedSample:
         """The sample of `plan`, whose times count the usable ones of all files."""
@@ -96,11 +96,13 @@ class Files:
             data, start, np.median(known, axis=0), mean_spectra(autos), depths.mean()
         )
 
-    def _dates(self) -> FloatArray:
-        return np.concatenate([file.dates for _, file in self.files])
+    @property
+    def dates(self) -> FloatArray:
+        """Those of the usable integrations."""
+        return np.concatenate([[], *(file.dates for _, file in self.files)])
 
     def _shares(self, centres: IntArray, seconds: float) -> list[_Share]:
-        dates, core = self._dates(), core_of(self.job.layout).layout
+        dates, core = self.dates, core_of(self.job.layout).layout
         reach = np.median(np.abs(core.group_vectors[core.group, 0])) + 1
         rate = EARTH_RATE * reach * self.job.freqs.mean() / SPEED_OF_LIGHT
         half = (seconds or min(LONGEST_MEAN, FRINGE_TURNS / rate)) / 2 / DAY

@@ -9,6 +9,7 @@ from hera_gencal.instrument.learning import learn_instrument
 from hera_gencal.pipeline.driver import Driver
 from hera_gencal.pipeline.job import Input, Job, fit_options
 from hera_gencal.pipeline.learn.drawing import Files
+from hera_gencal.pipeline.learn.nights import for_run, stretches_of, with_nights
 from hera_gencal.pipeline.learn.priors import priors_of
 from hera_gencal.pipeline.learn.screening import Screen
 from hera_gencal.pipeline.learn.seeding import Screened, Screens, judge_suspects, screen_files
@@ -39,20 +40,20 @@ def screen_and_fit(job: Job, sources: Sequence[Input | Reader], driver: Driver) 
         beams = {pol: job.stored.pols[pol] for pol in job.pols}
     else:
         known = priors_of(job)
-        if job.settings.model == "redcal" and job.settings.coupling != "on":
+        if job.settings.model == "redcal" and not job.may_need_night:
             plain = Instrument.plain
             beams = {pol: plain(job.layout, known[pol].fiducial, job.freqs) for pol in job.pols}
     runner = Threads(driver.threads) if isinstance(sources[0], Reader) else driver.by_file
     found = screen_files(job, sources, beams, runner, driver.progress)
     screens = [{pol: part.screen for pol, part in file.items()} for file in found]
+    holders = {pol: [k for k, file in enumerate(found) if pol in file] for pol in job.pols}
+    pairs = {pol: [(sources[k], found[k][pol]) for k in holders[pol]] for pol in job.pols}
     if beams is not None:
+        for pol in job.pols:
+            beams[pol] = for_run(Files(job, pol, pairs[pol], runner), beams[pol], driver.progress)
         return Fit(beams, screens)
 
-    holders = {pol: [k for k, file in enumerate(found) if pol in file] for pol in job.pols}
-    feeds = [
-        _Feed(pol, known[pol], [(sources[k], found[k][pol]) for k in holders[pol]])
-        for pol in job.pols
-    ]
+    feeds = [_Feed(pol, known[pol], pairs[pol]) for pol in job.pols]
     if driver.cluster is not None and len(feeds) > 1:
         driver.progress(f"learning {' and '.join(job.pols)}", None)
         threads = max(job.settings.n_threads // len(feeds), 1)
@@ -82,9 +83,14 @@ def _learn_feed(
         supply = files.supply()
         if not (len(supply.dates) and supply.usable.any()):
             return Instrument.plain(job.layout, known.fiducial, job.freqs)
+        longest, *others = stretches_of(files)
         beams = learn_instrument(
-            supply, known, options, lambda text: progress(f"learning {pol}: {text}", None)
+            longest.files.supply(), known, options, lambda x: progress(f"learning {pol}: {x}", None)
         )
+        if others:
+            share = f"{len(longest.files.dates)} of {len(supply.dates)} integrations"
+            beams = beams.noting(f"the gains jump: learned from the longest stretch, {share}")
+            beams = with_nights(beams, others, int(options.max_memory), progress)
         release_freed_memory()
         return beams
 

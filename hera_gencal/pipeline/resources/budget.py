@@ -138,7 +138,7 @@ class Budget:
         job, layout = self.job, self.job.layout
         modelled = job.settings.write_model or job.hidden is not None
         copies = 3.0 if modelled else 1.3
-        copies += 0.7 * (job.may_couple and (modelled or self.is_small))
+        copies += 0.7 * (job.may_need_night and (modelled or self.is_small))
         results = BYTES_PER_GROUP * layout.n_groups + BYTES_PER_TILE_GAIN * layout.n_antennas
         return int(copies * self._read) + results
 

@@ -4,7 +4,7 @@ import logging
 import shutil
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -57,7 +57,7 @@ class Store:
     def save_fit(self, fit: Fit, solution: BeamSolution) -> None:
         """Save the beams and every file's screens."""
         with staged_outputs() as staging:
-            write_beams(staging.path(self.folder / "beams.h5"), solution)
+            write_beams(staging.path(self.folder / "beams.h5"), replace(solution, pols=fit.beams))
         table = {}
         for k, screens in enumerate(fit.screens):
             for pol, screen in screens.items():

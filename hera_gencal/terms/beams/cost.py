@@ -1,6 +1,7 @@
 """The memory and the arithmetic that a model needs on an array, known before any work."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -29,7 +30,7 @@ class FitOptions:
     solver: str = "joint"
     threads: int = 1
     max_memory: float = 4e9
-    coupling: str = "auto"
+    switches: Mapping[str, str] = field(default_factory=dict)  # auto, on or off, by term
     effort: float = 1.0
 
 

@@ -10,8 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from hera_gencal.arrays import BoolArray, ComplexArray, FloatArray, Snapshots
-from hera_gencal.calibration.gains import GainSolution
+from hera_gencal.arrays import ComplexArray, FloatArray, Snapshots
 from hera_gencal.geometry.layout import Layout
 from hera_gencal.instrument.covariance import (
     ResidualCovariance,
@@ -22,14 +21,11 @@ from hera_gencal.instrument.night import Night
 from hera_gencal.instrument.residual import (
     Residual,
     by_channel,
-    leftover,
-    shown_redcal,
-    usable_snapshots,
+    residual_of,
 )
-from hera_gencal.instrument.sampler import AveragedSample
+from hera_gencal.instrument.study import Spectra
 from hera_gencal.numerics.iterative import conjugate_gradients
 from hera_gencal.terms.coupling.decoupling import decouple, sky_powers
-from hera_gencal.terms.coupling.fit.cables import with_echoes
 from hera_gencal.terms.coupling.fit.curvature import delay_blocks, diagonal
 from hera_gencal.terms.coupling.fit.prior import Prior
 from hera_gencal.terms.coupling.fit.response import Response
@@ -51,45 +47,41 @@ ENOUGH = (
 
 
 class CouplingFit:
-    """The state of a fit to `drawn`, which never sees the baselines in `hidden`."""
+    """The state of a fit to `sample`, which never sees its hidden baselines.
+
+    With a `known` coupling and a rough night, it fits the night alone.
+    """
 
     def __init__(
         self,
-        drawn: AveragedSample,
+        sample: Spectra,
         layout: Layout,
         channels: FloatArray,
-        hidden: BoolArray,
         threads: int,
+        known: tuple[Coupling, Night] | None = None,
     ) -> None:
-        self.layout, self.hidden, self.threads = layout, hidden, threads
-        data, curves = drawn.data, drawn.curves(layout, channels, threads)
-        found = shown_redcal(data, layout, drawn.start, hidden, threads)
-        usable = usable_snapshots(leftover(data, layout, found, curves, hidden))
-        kept = np.flatnonzero(usable.any(axis=0))
-        found = found._replace(solved=found.solved & usable)
-        found = GainSolution(*(array[..., kept] for array in found))
-        self.data = data = replace(data, weights=data.weights * usable).at_channels(kept)
-        assert data.autos is not None and data.clock is not None
-        curves = with_echoes(curves, found, data, layout)
-        self.uncoupled = leftover(data, layout, found, curves, hidden)
-
-        powers = data.autos / np.abs(curves.at(data.freqs))[:, None] ** 2
-        level = np.ma.masked_equal(powers, 0).mean(axis=(0, 1)).filled(np.inf) * (
-            1 - RECEIVER_SHARE
-        )
-        means = self.uncoupled.model[:, layout.group_start[:-1]].mean(axis=2).T
-        curves, spectra = first_guess(means / level, curves, layout, data.freqs)
-        self.unknowns = Unknowns(
-            layout, data.clock.times, data.freqs, channels, drawn.autos, curves
-        )
-        self.flat, self.prior = self.unknowns.starting_at(spectra), Prior.typical(self.unknowns)
-        courses = steady_courses(self.uncoupled.roots)
+        data, self._start, curves, self.hidden, autos = sample
+        assert data.clock is not None
+        self.layout, self.threads, self.data, self._held = layout, threads, data, known is not None
+        uncoupled = residual_of(data, layout, self._start, curves, self.hidden, threads)
+        axes = layout, data.clock.times, data.freqs, channels, autos
+        if known is None:
+            curves, spectra = first_guess(
+                _shares(uncoupled, sample, layout), curves, layout, data.freqs
+            )
+            self.unknowns = Unknowns(*axes, curves)
+            self.flat = self.unknowns.starting_at(spectra)
+        else:
+            self.unknowns = Unknowns(*axes, curves, known[0])
+            self.flat = self.unknowns.standing_for(*known)
+        self.prior = Prior.typical(self.unknowns)
+        courses = steady_courses(uncoupled.roots)
         self.misfit, self.steps = (
             ResidualCovariance.white(length_classes(layout), data.freqs, courses),
             0,
         )
         self.errors: FloatArray | None = None
-        self.left = self._leftover(self.uncoupled)
+        self.left = self._residual(uncoupled)
 
     @property
     def coupling(self) -> Coupling:
@@ -120,12 +112,15 @@ class CouplingFit:
             return pull(response.change(jacobian.change(step))) + self.prior.pull(step)
 
         information = diagonal(unknowns, partial(pull, whitenings=1), residual, self.steps)
-        autos = roots.mean(axis=1) * powers.mean(axis=1)
-        blocks = delay_blocks(unknowns, misfit, autos, information)
-        if self.steps:
-            self.prior = self.prior.updated(self.flat, information, blocks)
-        solve = self.prior.preconditioner(information, blocks)
-        free = np.ones(len(self.flat)) if self.steps else unknowns.antennas_only()
+        if self._held:
+            solve, free = partial(self.prior.diagonal_step, information), unknowns.night_only()
+        else:
+            autos = roots.mean(axis=1) * powers.mean(axis=1)
+            blocks = delay_blocks(unknowns, misfit, autos, information)
+            if self.steps:
+                self.prior = self.prior.updated(self.flat, information, blocks)
+            solve = partial(self.prior.preconditioner(information, blocks))
+            free = np.ones(len(self.flat)) if self.steps else unknowns.antennas_only()
 
         def precondition(gradient: FloatArray) -> FloatArray:
             return free * solve(free * gradient)
@@ -135,28 +130,24 @@ class CouplingFit:
         move = conjugate_gradients(curvature, precondition, _dot, gradient, goal, INNER_STEPS)
         self.flat, self.steps = unknowns.normalised(self.flat + move), self.steps + 1
         self.errors = self.prior.errors(information)
-        self.left, removed = self._leftover(self.left), float(gradient @ move) / n
+        self.left, removed = self._residual(self.left), float(gradient @ move) / n
         logger.debug("coupling, step %d: %.3g less chi-squared an antenna", self.steps, removed)
         return removed
 
-    def held_out(self) -> tuple[FloatArray, FloatArray, FloatArray]:
-        """Each hidden baseline's misfit without the coupling and with it, and its samples.
-
-        Both misfits are weighted by their common spectrum, so that neither is favoured.
-        """
-        pair = self.uncoupled.residual, self.left.residual
-        misfit = self.misfit.updated(*pair)
-        without, with_it = ((abs(misfit.whiten(x)[:, self.hidden]) ** 2).sum((0, 2)) for x in pair)
-        return without, with_it, np.count_nonzero(self.left.roots[:, self.hidden], axis=(0, 2))
-
-    def _leftover(self, last: Residual) -> Residual:
+    def _residual(self, last: Residual) -> Residual:
         inverses = self.coupling.unmixing(self.layout, self.data.freqs, self.data.vis.dtype.type)
         data: Snapshots = replace(self.data, vis=self.data.vis.copy())
-        data = replace(data, autos=decouple(data, self.layout, inverses, self.night))
-        found = shown_redcal(data, self.layout, last.redcal.gains, self.hidden, self.threads)
-        if self.unknowns.curves.echoes.any():  # the coupling's own ripples are now fainter
-            self.unknowns.curves = with_echoes(self.unknowns.curves, found, data, self.layout)
-        return leftover(data, self.layout, found, self.night.gains, self.hidden)
+        decouple(data, self.layout, inverses, night := self.night)
+        start = np.where(last.redcal.solved, last.redcal.gains, self._start)
+        return residual_of(data, self.layout, start, night.gains, self.hidden, self.threads)
+
+
+def _shares(uncoupled: Residual, sample: Spectra, layout: Layout) -> ComplexArray:
+    """Each group's mean over time, as a share of the sky's part of the autocorrelations."""
+    assert sample.data.autos is not None
+    powers = sample.data.autos / np.abs(sample.curves.at(sample.data.freqs))[:, None] ** 2
+    level = np.ma.masked_equal(powers, 0).mean(axis=(0, 1)).filled(np.inf) * (1 - RECEIVER_SHARE)
+    return uncoupled.model[:, layout.group_start[:-1]].mean(axis=2).T / level
 
 
 def _dot(a: FloatArray, b: FloatArray) -> FloatArray:

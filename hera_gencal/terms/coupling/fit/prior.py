@@ -53,11 +53,15 @@ class Prior:
         posterior, split = Posterior(self.law, blocks), self.unknowns.split
 
         def step(gradient: FloatArray) -> FloatArray:
-            out = gradient / (information + self._precision)
+            out = self.diagonal_step(information, gradient)
             split(out).modes[:] = posterior.solve(split(gradient).modes)
             return out
 
         return step
+
+    def diagonal_step(self, information: FloatArray, gradient: FloatArray) -> FloatArray:
+        """The step for `gradient`, if the curvature were diagonal."""
+        return gradient / (information + self._precision)
 
     def updated(self, flat: FloatArray, information: FloatArray, blocks: Blocks) -> "Prior":
         """New widths, from the posterior's peak `flat`."""

@@ -46,6 +46,7 @@ class Unknowns:
     """The unknowns on a `layout`, for a sample at `freqs`.
 
     `autos` (n_antennas, n_channels) are the mean raw autocorrelations at all the run's `channels`.
+    A `known` coupling lends its vectors and delays.
     """
 
     def __init__(
@@ -56,14 +57,16 @@ class Unknowns:
         channels: FloatArray,
         autos: FloatArray,
         curves: ReferenceGains,
+        known: Coupling | None = None,
     ) -> None:
         self.layout, self.freqs, self.curves = layout, freqs, curves
         self._channels, self._autos = channels, autos
-        self.vectors = core_of(layout).layout.group_vectors
+        self.vectors = known.vectors if known else core_of(layout).layout.group_vectors
         lengths, band = np.hypot(*self.vectors.T), max(np.ptp(channels), 1 / LONGEST_ECHO)
         self._fall_off = lengths.min() / lengths
         longest = min(LONGEST_ECHO, 0.35 * len(freqs) / band)  # as the sample's spacing allows
         self._delays = np.linspace(-1, 1, 2 * round((band + MARGIN) * longest) + 1) * longest
+        self._delays = known.delays if known else self._delays
         self.mode_powers = np.exp(-np.abs(self._delays) / RINGING)
         self.mode_powers /= self.mode_powers.sum()
         self._modes = np.exp(2j * np.pi * np.outer(freqs, self._delays))
@@ -92,6 +95,23 @@ class Unknowns:
         covariance = weighted @ self._modes.conj().T + noise
         self.split(flat).modes[:] = np.linalg.solve(covariance, spectra.T).T @ weighted.conj()
         return flat
+
+    def standing_for(self, coupling: Coupling, night: Night) -> FloatArray:
+        """The flat vector of the known `coupling`, and nearest to `night`."""
+        parts = self.split(flat := self.zeros())
+        parts.modes[:] = coupling.amplitudes / self._fall_off[:, None]
+        parts.reflection[:] = coupling.reflection - 1
+        live = (self.curves.known > 0) & self._autos.all(axis=1)
+        shares = night.receivers[live] / self._autos[live] - RECEIVER_SHARE
+        basis = legendre_basis(self._channels, self.curves.span, len(parts.common))
+        parts.common[:] = np.linalg.lstsq(basis, np.median(shares, axis=0))[0]
+        return flat
+
+    def night_only(self) -> FloatArray:
+        """0 for the coupling itself, and 1 for the rest."""
+        parts = self.split(mask := self.zeros() + 1)
+        parts.modes[:] = parts.reflection[:] = 0
+        return mask
 
     def antennas_only(self) -> FloatArray:
         """1 for the reflections and the gain curves, and 0 for the rest.

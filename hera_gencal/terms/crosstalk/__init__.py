@@ -1,0 +1,1 @@
+"""Crosstalk: an offset on each baseline, which lasts a night."""
