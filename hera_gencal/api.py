@@ -60,7 +60,7 @@ def apply_calibration(
     named = named_settings("apply_calibration", settings)
     for name in named:
         if name not in APPLY_SETTINGS:
-            raise GencalError(f"apply_calibration() solves nothing, so it has no {name!r} setting")
+            raise GencalError(f"apply_calibration() solves no gains, so it has no {name!r} setting")
     given = Settings(**{"cal": cal, "beams": beams} | named)
     return apply_in_memory(uvdata, given, form_of(all_baselines, uncalibrated))
 
