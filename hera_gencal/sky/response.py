@@ -21,8 +21,8 @@ class Unknowns(NamedTuple):
     and north in radians a metre, likewise. `levels` is the log of each channel's scale. `shift`
     moves all pixels in right ascension and declination: without it, a prior that has found the
     bright sources would hold the slope where it is. `shading` does the same for the beam's width
-    from north to south. It scales the pixels by exp(shading @ (d, d^2)), where d is their
-    declination from the boresight's, in widths of the beam.
+    from north to south. It scales the pixels by exp(shading @ (d, d^2 / (1 + d^2))), where d is
+    their declination from the boresight's, in widths of the beam.
     """
 
     beam: FloatArray
@@ -35,7 +35,8 @@ class Unknowns(NamedTuple):
     def zeros(survey: "Survey") -> "Unknowns":
         """Those that leave the `survey`'s first shape as it is."""
         n_shapes = survey.shapes[0].values.shape[-1] - 1
-        return Unknowns(*map(np.zeros, [(2, n_shapes), (2, 2), 2, 2, len(survey.freqs)]))
+        shapes = (2, n_shapes), (2, 2), (2,), (2,), survey.freqs.shape
+        return Unknowns(*(np.zeros(shape) for shape in shapes))
 
     @property
     def flat(self) -> FloatArray:

@@ -16,9 +16,9 @@ from hera_gencal.redcal.snapshot.descent import (
 )
 from hera_gencal.redcal.snapshot.sky_step import Point, wiener_sky
 from hera_gencal.redcal.snapshot.spectra import Means, visibility_power
+from hera_gencal.terms.beams.map_cells import map_prior
 from hera_gencal.terms.beams.models.fit import BeamFit
 from hera_gencal.terms.beams.optics import common_weights, optics_of
-from hera_gencal.terms.beams.map_cells import map_prior
 from hera_gencal.terms.beams.sky_mean import with_sky_mean
 
 

@@ -123,4 +123,6 @@ def read_fit(group: h5py.Group, fiducial: Fiducial, sizes: Sizes) -> BeamFit:
 def _read_map(group: h5py.Group) -> SkyMap:
     count, found = len(group["patches"]), get(group, SKY_MAP, {})
     patches = tuple(Patch(**get(group[f"patches/{k}"], PATCH, {})) for k in range(max(count, 1)))
-    return SkyMap(patches, found["diameter"], tuple(found["boresight"].tolist()), found["explained"])
+    return SkyMap(
+        patches, found["diameter"], tuple(found["boresight"].tolist()), found["explained"]
+    )

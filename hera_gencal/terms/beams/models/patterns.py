@@ -145,7 +145,7 @@ class PatternModel(BeamModel):
         first, second = np.triu_indices(N_SHAPES)
         coarse = table[::3, ::3].reshape(-1, N_SHAPES).astype(float)
         products = coarse[:, first] * coarse[:, second]
-        sizes = np.linalg.qr(products[:, :N_SHAPES], mode="r")
+        sizes = np.linalg.qr(products[:, :N_SHAPES]).R
         mixing = np.eye(len(first), N_SHAPES) @ np.linalg.inv(sizes) * np.sign(np.diag(sizes))
         typical = np.r_[1, TYPICAL][DEGREES]
         rest = np.diag(typical[first] * typical[second])[:, N_SHAPES:]
