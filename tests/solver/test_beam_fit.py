@@ -20,12 +20,12 @@ from hera_gencal.simulate.dishes import PERFECT_DISHES, simulate_dishes
 from hera_gencal.simulate.gains import GainErrors
 from hera_gencal.simulate.observation import channels, night_times
 from hera_gencal.simulate.paper import RADIUS, STRONG, WEAK, simulate_paper
-from hera_gencal.terms.beams.cost import check_memory
+from hera_gencal.terms.beams.cost import FitOptions, check_memory
 from hera_gencal.terms.beams.fit.beam_fit import fit_model
 from hera_gencal.terms.beams.fit.sample import prepare_sample
 from hera_gencal.terms.beams.models.catalogue import build_model
 from hera_gencal.terms.beams.models.fiducial import tapered_disc
-from hera_gencal.terms.beams.selection import FitOptions, fit_beams
+from tests.solver.redundant_arrays import fit_beams
 
 DISC, PAPER_DISC = tapered_disc(14.0), tapered_disc(2 * RADIUS * HERA_PITCH)
 

@@ -14,8 +14,9 @@ from hera_gencal.simulate.arrays import hexagon
 from hera_gencal.simulate.dishes import PERFECT_DISHES, simulate_dishes
 from hera_gencal.simulate.gains import GainErrors
 from hera_gencal.simulate.observation import channels, night_times
+from hera_gencal.terms.beams.cost import FitOptions
 from hera_gencal.terms.beams.models.fiducial import tapered_disc
-from hera_gencal.terms.beams.selection import FitOptions, fit_beams
+from tests.solver.redundant_arrays import fit_beams
 
 LAYOUT, PAIR = hexagon(4), night_times(2, 10 / 3600)
 KIND = {"n_sources": 3000, "seed": 5, "gains": GainErrors(delay_ns=200)}

@@ -10,8 +10,9 @@ from hera_gencal.geometry.groups import build_layout
 from hera_gencal.simulate.arrays import HERA_PITCH, hera, hexagon, square
 from hera_gencal.simulate.dishes import simulate_dishes
 from hera_gencal.simulate.observation import channels, night_times
+from hera_gencal.terms.beams.cost import FitOptions
 from hera_gencal.terms.beams.models.fiducial import tapered_disc
-from hera_gencal.terms.beams.selection import FitOptions, fit_beams
+from tests.solver.redundant_arrays import fit_beams
 
 N_CORE = 61
 
