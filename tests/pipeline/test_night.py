@@ -9,12 +9,11 @@ import numpy as np
 import pytest
 
 from hera_gencal import calibrate
-from hera_gencal.instrument import learning as decision
-from hera_gencal.instrument.instrument import Instrument
 from hera_gencal.pipeline import night
 from hera_gencal.pipeline.learn import fitting
 from hera_gencal.pipeline.run import run_files
 from hera_gencal.settings import Settings
+from hera_gencal.terms.beams import learning
 from tests.pipeline import examples as ex
 
 pytestmark = pytest.mark.usefixtures("brief_fits")
@@ -65,11 +64,10 @@ def test_files_give_what_their_concatenation_gives(done):
 def test_the_beams_see_the_same_sample_of_files_as_of_one(files, seeds, tmp_path, monkeypatch):
     seen = []
 
-    def record(sample, start, layout, fiducial, freqs, *_):
+    def record(sample, start, *_):
         seen.append((sample.vis, sample.weights, start))
-        return Instrument.plain(layout, fiducial, freqs)
 
-    monkeypatch.setattr(decision, "fit_beams", record)
+    monkeypatch.setattr(learning, "core_sample", record)
     few = {"effort": 0.005, "max_rerun": 1}
     run_files(files[::-1], Settings(cal=seeds, outdir=tmp_path, **few))
     calibrate(ex.uvdata(**KIND), ex.true_cal(**KIND), **few)
