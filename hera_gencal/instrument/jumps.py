@@ -19,10 +19,12 @@ from hera_gencal.redcal.seed.growth import sum_rows
 
 PROBE_BASELINES = 8  # for each antenna, so that one's flip moves no neighbour by a `JUMP`
 PROBE_CHANNELS = 8  # their median ignores interference in three
-JUMP = 0.35  # of a gain. Unlike dishes under a new sky pass for 0.1, and a restart gives about 1
+# Of a gain. Unlike dishes pass for 0.1 of a change, or for up to 0.9 once a new source rules the
+# sky from a sidelobe. A restart gives some antenna over 1, and a flip gives 2.
+JUMP, JUMP_UNDER_A_NEW_SKY = 0.35, 1.0
 SIGNIFICANCE = 3.0  # standard errors of the noise, beyond that
-# In the logarithm of an autocorrelation: at once, and with each hour, as the Galaxy's centre rises.
-LEVEL_JUMP, LEVEL_AN_HOUR = 0.1, 1.0
+LEVEL_JUMP = 0.1  # in the logarithm of an autocorrelation, beyond what the sky can do
+NEW_SKY_HOURS = 0.3  # a source that leaves the beam's centre fades as exp(-(hours / this)^2)
 MOST_STATES = 8  # in one file or run. More are a fault of the data, and not worth their cost
 
 
@@ -59,12 +61,12 @@ def jumped(probe: Snapshots, layout: Layout, early: int, late: int) -> BoolArray
     """The antennas whose gains differ between two times of the `probed` baselines."""
     assert probe.clock is not None
     before, after = (probe.at_times(slice(time, time + 1)) for time in (early, late))
-    found = _unlike(before, after, layout)
+    fading = (24 * (probe.clock.times[late] - probe.clock.times[early]) / NEW_SKY_HOURS) ** 2
+    found = _changes(before, after, layout) > min(JUMP + fading, JUMP_UNDER_A_NEW_SKY)
     if before.autos is not None and after.autos is not None:
         known = ((before.autos > 0) & (after.autos > 0))[:, 0]
         steps = np.log(np.where(known, ratio(after.autos, before.autos)[:, 0], 1))
-        hours = 24 * abs(probe.clock.times[late] - probe.clock.times[early])
-        found |= np.abs(row_medians(steps, known)) > LEVEL_JUMP + LEVEL_AN_HOUR * hours
+        found |= np.abs(row_medians(steps, known)) > LEVEL_JUMP + fading
     return found
 
 
@@ -75,7 +77,7 @@ def calibrates(gains: ReferenceGains, probe: Snapshots, layout: Layout) -> bool:
     grid = gains.grid(probe.clock.times, probe.freqs)
     exact: FloatArray = np.where((known[i] & known[j])[:, None, None], np.inf, 0 * probe.weights)
     expected = replace(probe, vis=grid[i] * grid[j].conj(), weights=exact)
-    return not _unlike(expected, probe, layout).any()
+    return not (_changes(expected, probe, layout) > JUMP).any()
 
 
 @lru_cache(maxsize=8)
@@ -84,8 +86,8 @@ def probe_layout(layout: Layout) -> Layout:
     return select_baselines(layout, probed(layout))
 
 
-def _unlike(before: Snapshots, after: Snapshots, layout: Layout) -> BoolArray:
-    """Where an antenna's baselines do not follow their groups from `before` to `after`."""
+def _changes(before: Snapshots, after: Snapshots, layout: Layout) -> FloatArray:
+    """How far each antenna's baselines do not follow their groups from `before` to `after`."""
     layout, n = probe_layout(layout), layout.n_antennas
     weights, starts = after.weights.astype(float) * (before.weights > 0), layout.group_start[:-1]
     overlap, power = weights * after.vis * before.vis.conj(), weights * np.abs(before.vis) ** 2
@@ -94,4 +96,4 @@ def _unlike(before: Snapshots, after: Snapshots, layout: Layout) -> BoolArray:
     overlap = sum_rows(overlap, layout.ant1, n) + sum_rows(overlap.conj(), layout.ant2, n)
     power = sum_rows(power, layout.ant1, n) + sum_rows(power, layout.ant2, n)
     beyond = np.abs(ratio(overlap, power) - 1) - SIGNIFICANCE * np.sqrt(ratio(2 + 0 * power, power))
-    return row_medians(beyond.reshape(n, -1), power.reshape(n, -1) > 0) > JUMP
+    return row_medians(beyond.reshape(n, -1), power.reshape(n, -1) > 0)

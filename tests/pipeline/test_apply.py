@@ -444,7 +444,7 @@ def test_a_lone_cross_hand_is_left_out(caplog):
     [
         ({"cal": None}, "give them with --cal"),
         ({"beams": None}, "needs --beams"),
-        ({"model": "pixel"}, "solves nothing"),
+        ({"model": "pixel"}, "solves no gains"),
         ({"outdir": "out"}, "writes no files"),
         ({"coupling": "on"}, "holds none for ee"),
         ({"max_memory": "0.3GB"}, "needs 0.4"),

@@ -104,10 +104,10 @@ def test_a_failed_snapshot_is_named_and_filled_from_its_neighbours(mispointed, c
     rows = data.time_array == data.time_array.min()
     rows &= data.ant_1_array != data.ant_2_array
     data.data_array[rows, 2] *= np.random.default_rng(0).normal(1, 0.5, (rows.sum(), 1))
-    with caplog.at_level("INFO", "hera_gencal"):
+    with caplog.at_level("DEBUG", "hera_gencal"):
         cal = calibrate(data, seed, beams=result.beams, gauge=gauge).cal
     assert not cal.flag_array.any()
-    assert "filled from their neighbours; (time, channel) = (0, 2)" in caplog.text
+    assert "those are (time, channel) = (0, 2)" in caplog.text
     assert "filled from their neighbours" in cal.history
     plain = calibrate(data, seed, model="redcal", max_rerun=1).cal
     change = (cal.gain_array / plain.gain_array)[:, :, 0, 0]

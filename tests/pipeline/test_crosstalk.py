@@ -37,8 +37,8 @@ def observed(seed=0, delay=100e-9, hours=4.0):
     offsets = steady * autos.mean(axis=0) + following * autos
     for i, j, offset in zip(LAYOUT.ant1, LAYOUT.ant2, offsets, strict=True):
         raw = offset * gains[i] * gains[j].conj()
-        data.data_array[(data.ant_1_array == i) & (data.ant_2_array == j), :, 0] += raw
-        data.data_array[(data.ant_1_array == j) & (data.ant_2_array == i), :, 0] += raw.conj()
+        rows = (data.ant_1_array == min(i, j)) & (data.ant_2_array == max(i, j))
+        data.data_array[rows, :, 0] += raw if i < j else raw.conj()
     return data, offsets
 
 

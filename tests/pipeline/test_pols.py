@@ -29,6 +29,7 @@ def test_apply_keeps_one_feed_of_four_polarizations_without_a_warning(caplog):
     fit = calibrate(data, **QUICK)
     fit.cal.flag_array[:] = False  # the data are noise, and nothing was solved
     caplog.clear()
+    caplog.set_level("WARNING", "hera_gencal")
     given = data, fit.cal.select(jones=["Jnn"], inplace=False), fit.beams
     one = apply_calibration(*given, pols="nn", all_baselines=True)
     assert one.get_pols() == ["nn"] and not caplog.text

@@ -72,7 +72,7 @@ def test_sky_image_is_the_beam_with_east_to_the_right():
     ((label, fit),) = fitted.fits.items()
     pointed = np.zeros_like(fit.parameters)
     pointed[0, :2, 0] = 3.0, -1.0
-    beams = BeamSolution({"ee": replace(fitted, fits={label: replace(fit, parameters=pointed)})})
+    beams = BeamSolution({"ee": fitted.with_beams(fits={label: replace(fit, parameters=pointed)})})
     figure = report.plot_antenna(beams, 0, freq=150e6)
     (image,) = figure.axes[2].images
     decibels = image.get_array()

@@ -33,7 +33,6 @@ BAND_RATIO = 1.25  # of a band's ends; over this, a pixel's spectrum and a beam'
 CHANNELS = 6  # of a band: the map takes four, and interference may spoil some
 SPACING = 0.15  # beam widths that the sky drifts between the sample's times, at an effort of 1
 MOST_SAMPLES = 30e6  # visibilities drawn at once, which is about a gigabyte at the peak
-JUMP = 0.5  # in an antenna's log gain from one time to the next; unlike dishes give under half this
 INTERFERENCE = 5.0  # times the power of the other channels at that time, where the sky is smooth
 SPIKE = 25.0  # times a snapshot's mean misfit, which no dish gives to a single baseline
 
@@ -90,7 +89,7 @@ class SteadySample:
 def steady_sample(
     sample: AveragedSample, layout: Layout, groups: IntArray, threads: int
 ) -> SteadySample | None:
-    """The `groups` of `sample`, in its longest stretch without a jump, and without interference."""
+    """The `groups` of `sample`, which has no jump, without interference."""
     data, kept = sample.data, np.isin(layout.group, groups)
     assert data.clock is not None
     found = solve_gains(data, layout, sample.start, threads=threads, goal=CLOSER)
@@ -98,7 +97,7 @@ def steady_sample(
     vis, weights = data.vis[kept].astype(complex), data.weights[kept].astype(float)
     weights *= _free_of_interference(*_calibrated(vis, weights, found.gains, short), short)
     solved = found.solved & weights.any(axis=0)
-    times = _longest_stretch(found.gains, solved, layout)
+    times = np.flatnonzero(solved.any(axis=(0, 2)))
     counts = solved[:, times].any(axis=0).sum(axis=0)
     channels = np.flatnonzero(counts > counts.max() / 2)
     times = times[solved[:, times][..., channels].any(axis=(0, 2))]
@@ -149,12 +148,3 @@ def _free_of_interference(vis: ComplexArray, weights: FloatArray, layout: Layout
         power = ratio(values.sum(axis=0), counts)
         clean &= power <= INTERFERENCE * (row_medians(power, counts > 0)[:, None] + 1)
     return clean
-
-
-def _longest_stretch(gains: ComplexArray, solved: BoolArray, layout: Layout) -> IntArray:
-    times = np.flatnonzero(solved.any(axis=(0, 2)))
-    gains, solved = gains[:, times], solved[:, times]
-    paired = solved[:, 1:] & solved[:, :-1]
-    steps = np.abs(aligned_logs(layout, gains[:, 1:] / gains[:, :-1], paired))
-    steps = np.ma.median(np.ma.array(steps, mask=~paired), axis=2).filled(0)
-    return max(np.split(times, np.flatnonzero(steps.max(axis=0) > JUMP) + 1), key=len)
