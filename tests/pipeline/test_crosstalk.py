@@ -22,7 +22,7 @@ ALONE = {"model": "redcal", "crosstalk": "on"}
 @cache
 def night(hours=4.0):
     return simulate_dishes(
-        LAYOUT, night_times(12, hours), FREQS, snr=1000, errors=PERFECT_DISHES, n_sources=200
+        LAYOUT, night_times(12, hours), FREQS, snr=1000, errors=PERFECT_DISHES, n_sources=6000
     )
 
 
@@ -31,7 +31,7 @@ def observed(seed=0, delay=100e-9, hours=4.0):
     sim, rng = night(hours), np.random.default_rng(seed)
     data, gains = to_uvdata(sim), sim.truth.gains
     autos = np.mean([data.get_data(k, k, "ee").real / abs(gains[k]) ** 2 for k in range(19)], 0)
-    sizes = 3e-3 * rng.normal(size=(2, LAYOUT.n_baselines, 1, 2)).view(complex)
+    sizes = 6e-4 * rng.normal(size=(2, LAYOUT.n_baselines, 1, 2)).view(complex)
     delays = delay + rng.uniform(-50e-9, 50e-9, sizes.shape)
     steady, following = sizes * np.exp(2j * np.pi * delays * FREQS)
     offsets = steady * autos.mean(axis=0) + following * autos
