@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from hera_gencal.gains.gauge.gauge import TimeMean
+from hera_gencal.gains.gauge.time_mean import TimeMean
 from hera_gencal.instrument.instrument import BeamSolution
 from hera_gencal.io.write.atomic import staged_outputs
 from hera_gencal.pipeline import messages

@@ -9,8 +9,9 @@ from hera_gencal.calibration.gains import solve_gains
 from hera_gencal.calibration.sky import solve_sky
 from hera_gencal.errors import GencalError
 from hera_gencal.gains.correction import settle
-from hera_gencal.gains.gauge.gauge import TimeMean, fix_gauge
+from hera_gencal.gains.gauge.gauge import fix_gauge
 from hera_gencal.gains.gauge.smoothing import smooth_gains
+from hera_gencal.gains.gauge.time_mean import TimeMean
 from hera_gencal.geometry.alignment import aligned_logs
 from hera_gencal.geometry.groups import build_layout
 from hera_gencal.instrument.instrument import Band, Instrument

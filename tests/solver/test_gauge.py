@@ -3,8 +3,8 @@ import pytest
 
 from hera_gencal.calibration.gains import GainSolution
 from hera_gencal.gains.gauge.echoes import fit_echoes
-from hera_gencal.gains.gauge.gauge import TimeMean
 from hera_gencal.gains.gauge.smoothing import smooth_curves
+from hera_gencal.gains.gauge.time_mean import TimeMean, at_each_time
 from hera_gencal.geometry.alignment import aligned_logs
 from hera_gencal.instrument.sampling import band_edges, deal_blocks, plan_samples
 from hera_gencal.instrument.validation import hold_out
@@ -111,3 +111,14 @@ def test_the_sample_is_bounded_and_reaches_every_band(layout, n_times):
     blocks = deal_blocks(np.ones((len(plan.times), len(plan.channels)), bool), freqs[plan.channels])
     assert set(np.searchsorted(edges, [freq for freq, _, _ in blocks])) == set(range(1, len(edges)))
     assert sum(len(times) for _, times, _ in blocks) == len(plan.times) * len(plan.channels)
+
+
+def test_each_side_of_a_restart_or_a_flip_has_its_own_time_mean():
+    layout, rng = hexagon(4), np.random.default_rng(6)
+    truth = np.exp(scatter(rng, 1.0, (37, 2, 3))).repeat(20, axis=1)
+    truth[5, 10:20] *= -1
+    gains = truth * np.exp(scatter(rng, 0.02, truth.shape)) * degenerate(layout, rng, (40, 3))
+    found, mean = solution(gains, np.ones(gains.shape, bool), gains), TimeMean(layout, channels(3))
+    mean.add(found)
+    reference, known = at_each_time(*mean.reference(), found, layout)
+    assert known.all() and np.abs(aligned_logs(layout, reference / truth, known)).max() < 0.025

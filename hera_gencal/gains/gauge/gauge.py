@@ -12,12 +12,10 @@ from hera_gencal.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from hera_gencal.calibration.gains import GainSolution
 from hera_gencal.calibration.sweep import channel_blocks
 from hera_gencal.gains.gauge.free_patterns import free_patterns
-from hera_gencal.geometry.alignment import Frame, aligned_logs, continued, frames
+from hera_gencal.geometry.alignment import Frame, frames
 from hera_gencal.geometry.core import core_of
 from hera_gencal.geometry.layout import Layout
 from hera_gencal.instrument.instrument import Instrument
-
-LEAST_CHANGE = 0.02  # rms, in log gain; below it, noise and drift rule a snapshot's error
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,45 +117,3 @@ def _excess(logs: FloatArray, basis: FloatArray, n_directions: int) -> FloatArra
     inside = (along**2).sum(axis=0)
     scatter = ((logs**2).sum(axis=0) - inside) / n_other
     return basis @ along * np.clip(1 - len(along) * scatter / np.maximum(inside, 1e-300), 0, 1)
-
-
-class TimeMean:
-    """The running mean of log gain in each channel, apart from the standard degeneracies.
-
-    The beams' error grows with what they change in redcal's gains, so such snapshots count less.
-    """
-
-    def __init__(self, layout: Layout, freqs: FloatArray) -> None:
-        self._layout = layout
-        self._mean = np.ones((layout.n_antennas, len(freqs)), complex)
-        self._weight = np.zeros(self._mean.shape)
-
-    def add(self, found: GainSolution) -> None:
-        """Take in more times. A snapshot that interference has bent is left out."""
-        gains, solved = found.gains, found.solved & found.modelled
-        changes = np.abs(np.where(solved, gains / found.redcal - 1, 0)) ** 2
-        weights = 1 / (changes.sum(axis=0) / solved.sum(axis=0).clip(1) + LEAST_CHANGE**2)
-        for now, live, weight in zip(
-            gains.swapaxes(0, 1), solved.swapaxes(0, 1), weights, strict=True
-        ):
-            known = self._weight > 0
-            ratios = np.where(live, now / self._mean, 1)
-            logs = aligned_logs(self._layout, ratios, live & known)
-            self._weight += weight * (live & known)
-            self._mean *= np.exp(logs * weight / np.maximum(self._weight, weight))
-            for channel in np.flatnonzero((live & ~known).any(axis=0)):
-                new = self._admit(channel, ratios[:, channel], live[:, channel], known[:, channel])
-                self._weight[new, channel] = weight[channel]
-
-    def _admit(
-        self, channel: int, ratios: ComplexArray, live: BoolArray, known: BoolArray
-    ) -> BoolArray:
-        """Start the mean of the antennas that are new in a channel, and tell which could be."""
-        frame = continued(self._layout, ratios, live & known) if known.any() else np.ones(len(live))
-        new = live & ~known & np.isfinite(frame)
-        self._mean[new, channel] = ratios[new] / frame[new]
-        return new
-
-    def reference(self) -> tuple[ComplexArray, BoolArray]:
-        """The mean gains and where they are known, both (n_antennas, 1, n_freqs)."""
-        return self._mean[:, None], self._weight[:, None] > 0

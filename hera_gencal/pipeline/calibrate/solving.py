@@ -12,8 +12,8 @@ from hera_gencal.calibration.correcting import corrects_visibilities
 from hera_gencal.calibration.gains import GainSolution
 from hera_gencal.calibration.sky import SkySolution, solve_sky
 from hera_gencal.gains.correction import gauged, settle
-from hera_gencal.gains.gauge.gauge import TimeMean
 from hera_gencal.gains.gauge.smoothing import smooth_gains
+from hera_gencal.gains.gauge.time_mean import TimeMean, at_each_time
 from hera_gencal.instrument.removal import without_terms
 from hera_gencal.io.write.products import ModelWriter
 from hera_gencal.pipeline.driver import Driver
@@ -140,11 +140,11 @@ class FileSolver:
         if reader.reference is not None:
             reference = reader.reference.gains[pol], ~reader.reference.flags[pol]
         elif night is not None:
-            reference = night[pol]
+            reference = at_each_time(*night[pol], found, layout)
         else:
             mean = TimeMean(layout, freqs)
             mean.add(found)
-            reference = mean.reference()
+            reference = at_each_time(*mean.reference(), found, layout)
         return gauged(found, reference, layout, beams, freqs)
 
 
