@@ -21,6 +21,9 @@ from hera_gencal.terms.coupling.night import RECEIVER_SHARE, share_terms
 # e in `RINGING` seconds; the fit learns the rest of that spectrum, out to `LONGEST_ECHO`.
 RINGING, LONGEST_ECHO = 28e-9, 320e-9
 MARGIN = 30e6  # Hz. x repeats after the band and this, far enough to leave its two ends unrelated
+# Of the shortest path's delay. What arrives closer to zero delay than this is a change of the beam.
+# It leaks nothing, and a fit of it would take the dishes' own errors for coupling.
+PROMPT = 0.6
 FIRST_NOISE = 0.03  # of a first guess, at each delay, as a share of the power in all
 
 
@@ -72,6 +75,8 @@ class Unknowns:
         self._modes = np.exp(2j * np.pi * np.outer(freqs, self._delays))
         paths = np.exp(2j * np.pi * np.outer(freqs, lengths) / SPEED_OF_LIGHT)
         self._paths = paths * self._fall_off
+        detours = np.abs(lengths[:, None] + SPEED_OF_LIGHT * self._delays)
+        self._late = (detours > PROMPT * lengths.min()) | (known is not None)
 
         n, self.pairs = layout.n_antennas, vector_of_pairs(self.vectors, layout.positions)
         members = (np.ones(n * n, np.float32), (np.arange(n * n), self.pairs.ravel()))
@@ -146,7 +151,7 @@ class Unknowns:
         return Coupling(
             vectors=self.vectors,
             delays=self._delays,
-            amplitudes=self._fall_off[:, None] * parts.modes,
+            amplitudes=self._fall_off[:, None] * parts.modes * self._late,
             reflection=1 + parts.reflection,
             reflection_errors=spread.reflection.real,
             freqs=self._channels,
@@ -163,7 +168,7 @@ class Unknowns:
 
     def spread(self, modes: ComplexArray, dtype: type) -> ComplexArray:
         """x between each pair of antennas, (channel, n, n)."""
-        values = np.pad(self._modes @ modes.T * self._paths, [(0, 0), (0, 1)])
+        values = np.pad(self._modes @ (modes * self._late).T * self._paths, [(0, 0), (0, 1)])
         return values.astype(dtype).take(self.pairs, axis=1)
 
     def about(self, flat: FloatArray, inverses: ComplexArray) -> "Jacobian":
@@ -179,11 +184,11 @@ class Unknowns:
     def collect(self, pulls: ComplexArray) -> ComplexArray:
         """The adjoint of `spread`."""
         sums = pulls.reshape(len(pulls), -1) @ self._members
-        return (sums * self._paths.conj()).T @ self._modes.conj()
+        return (sums * self._paths.conj()).T @ self._modes.conj() * self._late
 
     def waves(self, vector: int) -> ComplexArray:
         """What each mode of one `vector` adds to its x, (channel, mode)."""
-        return self._paths[:, vector, None] * self._modes
+        return self._paths[:, vector, None] * self._modes * self._late[vector]
 
     def terms(self, count: int) -> FloatArray:
         """Legendre polynomials at the sample's channels."""
