@@ -4,12 +4,11 @@ The sky changes all the baselines of a group alike, and a gain changes those of 
 raw data show a jump, whatever any seed says, and on a few short groups and channels.
 """
 
-from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
 
-from hera_gencal.arrays import BoolArray, FloatArray, IntArray, Snapshots
+from hera_gencal.arrays import BoolArray, ComplexArray, FloatArray, IntArray, Snapshots
 from hera_gencal.gains.reference import ReferenceGains
 from hera_gencal.geometry.groups import select_baselines
 from hera_gencal.geometry.layout import Layout
@@ -25,6 +24,7 @@ JUMP, JUMP_UNDER_A_NEW_SKY = 0.35, 1.0
 SIGNIFICANCE = 3.0  # standard errors of the noise, beyond that
 LEVEL_JUMP = 0.1  # in the logarithm of an autocorrelation, beyond what the sky can do
 NEW_SKY_HOURS = 0.3  # a source that leaves the beam's centre fades as exp(-(hours / this)^2)
+EXACT = 1e12  # the weight of a product of gains
 MOST_STATES = 8  # in one file or run. More are a fault of the data, and not worth their cost
 
 
@@ -48,8 +48,8 @@ def states_of(probe: Snapshots, layout: Layout) -> IntArray:
     for time in range(len(states)):
         if counts[time]:
             likely = sorted(latest, key=lambda each: -latest[each])
-            alike = (x for x in likely if not jumped(probe, layout, latest[x], time).any())
-            state = next(alike, len(latest) if len(latest) < MOST_STATES else state)
+            same = (x for x in likely if not jumped(probe, layout, latest[x], time).any())
+            state = next(same, len(latest) if len(latest) < MOST_STATES else state)
             # A time that lacks antennas would hide their jumps from the next.
             if counts[time] >= counts[latest.get(state, time)] or time > latest[state] + 2:
                 latest[state] = time
@@ -73,17 +73,29 @@ def jumped(probe: Snapshots, layout: Layout, early: int, late: int) -> BoolArray
 def calibrates(gains: ReferenceGains, probe: Snapshots, layout: Layout) -> bool:
     """Whether the `probed` baselines are redundant under `gains`."""
     assert probe.clock is not None
-    i, j, known = layout.ant1[probed(layout)], layout.ant2[probed(layout)], gains.known > 0
-    grid = gains.grid(probe.clock.times, probe.freqs)
-    exact: FloatArray = np.where((known[i] & known[j])[:, None, None], np.inf, 0 * probe.weights)
-    expected = replace(probe, vis=grid[i] * grid[j].conj(), weights=exact)
-    return not (_changes(expected, probe, layout) > JUMP).any()
+    grid, known = gains.grid(probe.clock.times, probe.freqs), (gains.known > 0)[:, None, None]
+    return not (_changes(_probe_of(grid, known, layout), probe, layout) > JUMP).any()
+
+
+def alike(first: ComplexArray, second: ComplexArray, live: BoolArray, layout: Layout) -> bool:
+    """Whether no jump lies between two solutions (antenna, channel), whatever their degeneracies."""
+    ratios = np.where(live, first / second, 1)
+    ratios /= np.exp(ratio(np.log(np.abs(ratios)).sum(axis=0), live.sum(axis=0)))
+    probes = (_probe_of(x[:, None], live[:, None], layout) for x in (ratios**0, ratios))
+    return not (_changes(next(probes), next(probes), layout) > JUMP_UNDER_A_NEW_SKY).any()
 
 
 @lru_cache(maxsize=8)
 def probe_layout(layout: Layout) -> Layout:
     """`layout` with only the `probed` baselines."""
     return select_baselines(layout, probed(layout))
+
+
+def _probe_of(gains: ComplexArray, live: BoolArray, layout: Layout) -> Snapshots:
+    """What `gains` (antenna, time, channel) give on the `probed` baselines, without noise."""
+    i, j = layout.ant1[probed(layout)], layout.ant2[probed(layout)]
+    vis = gains[i] * gains[j].conj()
+    return Snapshots(vis, np.broadcast_to(EXACT * (live[i] & live[j]), vis.shape), np.zeros(0))
 
 
 def _changes(before: Snapshots, after: Snapshots, layout: Layout) -> FloatArray:

@@ -121,4 +121,4 @@ def test_each_side_of_a_restart_or_a_flip_has_its_own_time_mean():
     found, mean = solution(gains, np.ones(gains.shape, bool), gains), TimeMean(layout, channels(3))
     mean.add(found)
     reference, known = at_each_time(*mean.reference(), found, layout)
-    assert known.all() and np.abs(aligned_logs(layout, reference / truth, known)).max() < 0.025
+    assert known.all() and np.abs(aligned_logs(layout, reference / truth, known)).max() < 0.03

@@ -6,9 +6,8 @@ from hera_gencal.arrays import BoolArray, ComplexArray, FloatArray
 from hera_gencal.calibration.gains import GainSolution
 from hera_gencal.geometry.alignment import aligned_logs, continued
 from hera_gencal.geometry.layout import Layout
-from hera_gencal.instrument.jumps import JUMP_UNDER_A_NEW_SKY, MOST_STATES, PROBE_CHANNELS
+from hera_gencal.instrument.jumps import MOST_STATES, PROBE_CHANNELS, alike
 from hera_gencal.instrument.sampling import evenly_spaced
-from hera_gencal.numerics.medians import row_medians
 
 LEAST_CHANGE = 0.02  # rms, in log gain; below it, noise and drift rule a snapshot's error
 
@@ -83,10 +82,6 @@ def _state_of(
     for state in range(means.shape[1]):
         both = live & known[:, state]
         some = evenly_spaced(np.flatnonzero(both.any(axis=0)), PROBE_CHANNELS)
-        if not len(some):
-            return state
-        ratios = np.where(both, gains / means[:, state], 1)[:, some]
-        steps = row_medians(np.abs(aligned_logs(layout, ratios, both[:, some])), both[:, some])
-        if steps.max() < JUMP_UNDER_A_NEW_SKY:
+        if not len(some) or alike(gains[:, some], means[:, state, some], both[:, some], layout):
             return state
     return None
