@@ -19,10 +19,12 @@ logger = logging.getLogger(__name__)
 SPACING = 0.3  # beam widths that the sky drifts between samples; a source's transit needs no more
 MOST_TIMES = 20  # in a patch. The work goes as the cube of its samples
 ROUGH_GROUPS = 9  # the shortest, which bring the beam and the slope near at an eighth of the work
-ROUGH_STEPS, FINE_STEPS = 6, 4  # after these, the unknowns move by less than their errors
+# A source that rules the field needs about eight fine steps to shrink to a point. Until then it
+# is smeared from north to south, and so are the pointings.
+ROUGH_STEPS, FINE_STEPS = 4, 9
 CHROMATIC = 0.3  # a shape's change from the band's centre to its edge, over its prior width
 SLOPE_WIDTH = 1.5  # radians over a dish's diameter: well beyond the error of the search
-SHADING_WIDTH = 0.5  # in log flux: one bright source outweighs a beam's worth of others
+SHADING_WIDTH = 2.0  # in log flux: one bright source outweighs a beam's worth of others
 LEVEL_WIDTH = 0.3  # of a channel's log scale, once the data have been brought to one power
 
 

@@ -19,7 +19,7 @@ from hera_gencal.sky.response import Response, Survey, Unknowns
 BELIEF = 1.0
 FIRST_NOISE = 0.01  # of a group's power, to start from: about what the far sidelobes add
 LEAST_NOISE = 1e-5  # of the largest variance, which keeps the factor accurate in single precision
-MOST_CHANGE = 5.0  # of a variance in one step
+MOST_CHANGE = 30.0  # of a variance in one step; a bright source's is a million times the usual
 GUIDE_ERROR = 0.3  # of a given flux, to start from: catalogues at these frequencies differ so much
 
 

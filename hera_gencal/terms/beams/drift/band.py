@@ -35,7 +35,8 @@ DRIFT_HOURS = 2.0  # for each term of a gain's drift, which follows the temperat
 class MappedSample:
     """A `sample` with its `sky`, and the `model` about the mean beam that the sky has shown.
 
-    `width_errors` are the fractional errors of that beam's width to the east and to the north.
+    `width_errors` are the fractional errors of that beam's width to the east and to the north,
+    and along a diagonal, which is not fitted.
     """
 
     sample: SteadySample
@@ -76,7 +77,8 @@ def map_sample(
     own = np.s_[: len(TAPER_WIDTHS)]
     covariance = mapped.covariance[own, own] * np.outer(TAPER_SHARES, TAPER_SHARES)
     errors = np.einsum("ia,ab,ib->i", slopes, covariance, slopes)
-    errors[1] += np.diff(slopes, axis=0)[0] ** 2 @ ((1 - TAPER_SHARES) * TAPER_WIDTHS**2)
+    unseen = np.diff(slopes, axis=0)[0] ** 2 @ ((1 - TAPER_SHARES) * TAPER_WIDTHS**2)
+    errors = np.r_[errors + [0, unseen], unseen / 4]
     sky = replace(sky, patches=mapped.patches)
     return MappedSample(sample, sky, mapped, PatternModel(1, mean, None), np.sqrt(errors))
 

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hera_gencal.arrays import FloatArray
+from hera_gencal.arrays import BoolArray, FloatArray
 from hera_gencal.terms.beams.drift.band import MappedSample
 from hera_gencal.terms.beams.drift.fit import BandFit, Unknowns
+from hera_gencal.terms.beams.models.patterns import PEAK, WHOLE_LOBE
 
 N_DRAWS = 16  # from the posterior, which give its width to a sixth
 
@@ -35,16 +36,16 @@ class BandResult(NamedTuple):
 def summarise(band: MappedSample, fit: BandFit, halves: Sequence[BandFit] = ()) -> BandResult:
     """The errors add the posterior's to what fits to two `halves` of the data show.
 
-    The halves differ by twice the error of the whole. That difference is one draw for each antenna,
-    so half of its square is replaced by the mean over antennas.
+    The halves differ by twice the error of the whole. A distorted beam has no one pointing, so the
+    read-out's errors also hold the difference between that of its peak and of its whole main lobe.
     """
     model, freqs, live = band.model, band.sample.data.freqs, fit.live
 
-    def figures(unknowns: Unknowns) -> tuple[FloatArray, FloatArray]:
+    def figures(unknowns: Unknowns, focus: float = PEAK) -> tuple[FloatArray, FloatArray]:
         patterns = np.ascontiguousarray(np.moveaxis(unknowns.patterns @ fit.data.spectra.T, -1, 0))
         weights = patterns.view(float)
         values = np.mean(
-            [model.physical(w, f) for w, f in zip(weights, freqs, strict=True)], axis=0
+            [model.physical(w, f, focus) for w, f in zip(weights, freqs, strict=True)], axis=0
         )
         return np.moveaxis(weights, 0, -1), (values - values[live].mean(axis=0))[:, :5]
 
@@ -55,10 +56,12 @@ def summarise(band: MappedSample, fit: BandFit, halves: Sequence[BandFit] = ()) 
     if halves:
         pairs = zip(*(figures(half.unknowns) for half in halves), strict=True)
         for variance, (early, late) in zip(variances, pairs, strict=True):
-            squares = ((early - late) / 2) ** 2
-            variance += (squares + squares[live].mean(axis=0)) / 2
+            variance += _pooled((early - late) / 2, live)
+    variances[1] += _pooled(figures(fit.unknowns, WHOLE_LOBE)[1] - found[1], live)
     # A pointing is the slope of the beam's logarithm times the square of its width.
-    scales = 2 * np.r_[band.width_errors, 0, 0, band.width_errors.mean()]
+    east, north, skew = 2 * band.width_errors
+    common = np.abs(found[1]) * [east, north, 0, 0, (east + north) / 2]
+    common[:, :2] = np.hypot(common[:, :2], skew * found[1][:, [1, 0]])
 
     classes = model.slot_classes == np.unique(model.slot_classes)[:, None]
     missing = fit.variances.cells
@@ -73,9 +76,14 @@ def summarise(band: MappedSample, fit: BandFit, halves: Sequence[BandFit] = ()) 
         np.sqrt(variances[0]),
         found[1],
         np.sqrt(variances[1]),
-        scales * np.abs(found[1]),
+        common,
         shares[0],
         np.minimum(shares[1] / shares[0], 1),
         np.median(fit.variances.noise, axis=1),
         *fit.evidence(),
     )
+
+
+def _pooled(differences: FloatArray, live: BoolArray) -> FloatArray:
+    """Each antenna's square is one draw, so half of it is replaced by the mean over antennas."""
+    return (differences**2 + np.mean(differences[live] ** 2, axis=0)) / 2

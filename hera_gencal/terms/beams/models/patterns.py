@@ -29,6 +29,7 @@ DEGREES = POWERS.sum(axis=1)
 # width, and each finer pattern is taken to be weaker.
 TYPICAL = 0.1 / np.arange(1, DEGREE + 1) ** 2
 MAIN_LOBE = 0.4  # of the mean voltage's peak. Inside it, a beam's logarithm is nearly a parabola
+PEAK, WHOLE_LOBE = 8, 2  # powers of that voltage: weights that see only its top, or as the sky does
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,11 +96,11 @@ class PatternModel(BeamModel):
         weights = self.coefficients(parameters[None], freq)[0] * np.where(IS_EVEN, 1, 1j)
         return np.tensordot(weights, aperture_shapes(self.fiducial, freq), 1)
 
-    def physical(self, parameters: FloatArray, freq: float) -> FloatArray:
+    def physical(self, parameters: FloatArray, freq: float, focus: float = PEAK) -> FloatArray:
         """(n, 7): pointing (2, degrees), offset (2, metres), width, and its two elliptical parts.
 
         They are the changes of the mean beam that, beside a gain, best give each beam's logarithm
-        in the main lobe.
+        in the main lobe, weighted by the mean voltage to the power `focus`.
         """
         shapes = self.expansion(freq).shapes.values[::3, ::3]
         axis, mean = table_waves(self.fiducial)[::3], shapes[..., 0]
@@ -112,7 +113,7 @@ class PatternModel(BeamModel):
         amplitude = -np.array([degree * east, degree * north, *stretches, x**0]).T
         phase = -2 * np.pi * np.array([x, y, x**0]).T
         logs = np.log(1 + shapes[inside][:, 1:] @ _weights(parameters).T / mean[inside, None])
-        weights = mean[inside, None] ** 2
+        weights = mean[inside, None] ** focus
         moves, offsets = (
             np.linalg.pinv(design * weights) @ (values * weights)
             for design, values in ((amplitude, logs.real), (phase, logs.imag))
