@@ -41,7 +41,8 @@ def solve_binned(
     sums = sky.sums
     kept = 1 - ratio(before.sums - after.sums, bins.sums(sums))
     chisq, antenna_chisq = reduced_chisq(sums * spread(kept.clip(0)))
-    sky = replace(sky, excess=spread(after.excess), chisq=chisq, antenna_chisq=antenna_chisq)
+    sky = replace(sky, excess=spread(after.excess), support=spread(after.support))
+    sky = replace(sky, chisq=chisq, antenna_chisq=antenna_chisq)
     counts = bins.sums(fine.modelled.astype(np.float32))
     return fine._replace(
         gains=fine.gains * np.where(fine.solved, spread(found.gains / found.redcal), 1),

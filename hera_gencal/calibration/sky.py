@@ -26,7 +26,8 @@ class SkySolution:
     """The last two axes of each array are time and frequency.
 
     `group_vis` is the weighted mean of each group's `counts` calibrated baselines. `excess` is the
-    modelled non-redundancy in it, for the groups of the core. `chisq` and `antenna_chisq` are per
+    modelled non-redundancy in it, for the groups of the core, and `support` the share of the short
+    groups' power that the sky's map predicts, or 0 without one. `chisq` and `antenna_chisq` are per
     degree of freedom, and 0 where there is none; each antenna has `dof` of those. `model` has
     every baseline, gains included, and is NaN where it cannot be predicted. `baseline_excess` is
     each one's modelled non-redundancy, calibrated. The last two are kept only on request.
@@ -38,6 +39,7 @@ class SkySolution:
     chisq: FloatArray
     antenna_chisq: FloatArray
     dof: FloatArray
+    support: FloatArray
     model: ComplexArray | None = None
     baseline_excess: ComplexArray | None = None
 
@@ -59,6 +61,7 @@ class SkySolution:
             chisq=np.zeros(grid),
             antenna_chisq=np.zeros((layout.n_antennas, *grid), np.float32),
             dof=np.zeros((layout.n_antennas, *grid), np.float32),
+            support=np.zeros(grid, np.float32),
             model=np.full(every, np.nan, dtype) if with_model else None,
             baseline_excess=np.zeros(every, dtype) if with_excess else None,
         )
@@ -100,6 +103,7 @@ class SkySolution:
             )
             excess = np.where(seen, means[core.groups] - clean / block.scale, 0)
             self.excess[:, time, channels] = np.nan_to_num(excess[:, :n])
+            self.support[time, channels] = solved.support
             if self.baseline_excess is not None:
                 self.baseline_excess[core.baselines, time, channels] = (each / block.scale)[:, :n]
             if self.model is not None:

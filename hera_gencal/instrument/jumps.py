@@ -19,11 +19,12 @@ from hera_gencal.redcal.seed.growth import sum_rows
 PROBE_BASELINES = 8  # for each antenna, so that one's flip moves no neighbour by a `JUMP`
 PROBE_CHANNELS = 8  # their median ignores interference in three
 # Of a gain. Unlike dishes pass for 0.1 of a change, or for up to 0.9 once a new source rules the
-# sky from a sidelobe. A restart gives some antenna over 1, and a flip gives 2.
+# sky from a sidelobe. A flip gives 2.
 JUMP, JUMP_UNDER_A_NEW_SKY = 0.35, 1.0
+SCRAMBLED = 0.3  # of the power that should follow its groups; after a restart, one baseline's share
 SIGNIFICANCE = 3.0  # standard errors of the noise, beyond that
 LEVEL_JUMP = 0.1  # in the logarithm of an autocorrelation, beyond what the sky can do
-NEW_SKY_HOURS = 0.3  # a source that leaves the beam's centre fades as exp(-(hours / this)^2)
+NEW_SKY_HOURS = 0.3  # in x of these, a source on the beam's flank fades by exp(-x - x^2)
 EXACT = 1e12  # the weight of a product of gains
 MOST_STATES = 8  # in one file or run. More are a fault of the data, and not worth their cost
 
@@ -61,12 +62,12 @@ def jumped(probe: Snapshots, layout: Layout, early: int, late: int) -> BoolArray
     """The antennas whose gains differ between two times of the `probed` baselines."""
     assert probe.clock is not None
     before, after = (probe.at_times(slice(time, time + 1)) for time in (early, late))
-    fading = (24 * (probe.clock.times[late] - probe.clock.times[early]) / NEW_SKY_HOURS) ** 2
-    found = _changes(before, after, layout) > min(JUMP + fading, JUMP_UNDER_A_NEW_SKY)
+    gap = 24 * abs(probe.clock.times[late] - probe.clock.times[early]) / NEW_SKY_HOURS
+    found = _changes(before, after, layout) > min(JUMP + gap**2, JUMP_UNDER_A_NEW_SKY)
     if before.autos is not None and after.autos is not None:
         known = ((before.autos > 0) & (after.autos > 0))[:, 0]
         steps = np.log(np.where(known, ratio(after.autos, before.autos)[:, 0], 1))
-        found |= np.abs(row_medians(steps, known)) > LEVEL_JUMP + fading
+        found |= np.abs(row_medians(steps, known)) > LEVEL_JUMP + gap + gap**2
     return found
 
 
@@ -99,12 +100,20 @@ def _probe_of(gains: ComplexArray, live: BoolArray, layout: Layout) -> Snapshots
 
 
 def _changes(before: Snapshots, after: Snapshots, layout: Layout) -> FloatArray:
-    """How far each antenna's baselines do not follow their groups from `before` to `after`."""
+    """How far each antenna's baselines do not follow their groups from `before` to `after`.
+
+    It is infinite for all if most of the signal no longer does.
+    """
     layout, n = probe_layout(layout), layout.n_antennas
     weights, starts = after.weights.astype(float) * (before.weights > 0), layout.group_start[:-1]
     overlap, power = weights * after.vis * before.vis.conj(), weights * np.abs(before.vis) ** 2
     factors = ratio(np.add.reduceat(overlap, starts), np.add.reduceat(power, starts))[layout.group]
     overlap, power = overlap * factors.conj(), power * np.abs(factors) ** 2
+    seen, counts = weights > 0, np.count_nonzero(weights, axis=0)
+    totals = [(x.weights * np.abs(x.vis) ** 2 * seen).sum(axis=0) for x in (before, after)]
+    signal = ratio(np.prod([(total - counts).clip(0) for total in totals], axis=0), totals[0])
+    if np.mean((power.sum(axis=0) < SCRAMBLED * signal)[counts > 0].tolist() or 0) > 0.5:
+        return np.full(n, np.inf)
     overlap = sum_rows(overlap, layout.ant1, n) + sum_rows(overlap.conj(), layout.ant2, n)
     power = sum_rows(power, layout.ant1, n) + sum_rows(power, layout.ant2, n)
     beyond = np.abs(ratio(overlap, power) - 1) - SIGNIFICANCE * np.sqrt(ratio(2 + 0 * power, power))

@@ -343,7 +343,9 @@ def test_correct_beams_off_changes_the_visibilities_and_not_the_gains(unlike, tm
 
 
 def test_group_means_are_the_means_of_the_corrected_baselines(unlike):
-    each, means = (apply_calibration(*unlike, all_baselines=x) for x in (True, False))
+    each, means = (
+        apply_calibration(*unlike, all_baselines=x, correct_beams="on") for x in (True, False)
+    )
     plain = apply_calibration(*unlike[:2], plain_beams())
     starts, sizes = ex.LAYOUT.group_start[:-1], np.diff(ex.LAYOUT.group_start)
     expected = np.add.reduceat(stacked(each), starts) / sizes[:, None, None]
@@ -352,6 +354,17 @@ def test_group_means_are_the_means_of_the_corrected_baselines(unlike):
         for out in (means, plain)
     )
     assert rms(ours - expected) < 0.05 * rms(theirs - expected)
+
+
+def test_without_a_map_auto_leaves_each_groups_mean_as_it_is(unlike):
+    starts, sizes = ex.LAYOUT.group_start[:-1], np.diff(ex.LAYOUT.group_start)
+    on, auto, off = (
+        np.array([out.get_data(*pairs_of(ex.LAYOUT)[b], "ee") for b in starts])
+        for out in (apply_calibration(*unlike, correct_beams=x) for x in ("on", "auto", "off"))
+    )
+    np.testing.assert_array_equal(auto, off)
+    each = stacked(apply_calibration(*unlike, all_baselines=True))
+    assert rms(np.add.reduceat(each, starts) / sizes[:, None, None] - off) < 0.05 * rms(on - off)
 
 
 def test_interference_does_not_spread_to_other_channels(unlike):

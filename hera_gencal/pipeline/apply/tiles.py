@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hera_gencal.arrays import ComplexArray, FloatArray, Snapshots
-from hera_gencal.calibration.correcting import corrects_visibilities
+from hera_gencal.calibration.correcting import corrects_visibilities, hold_back
 from hera_gencal.calibration.sky import solve_sky
 from hera_gencal.geometry.core import core_of
 from hera_gencal.instrument.removal import remove_across, without_terms
@@ -102,9 +102,11 @@ def _parallel_hand(
     sky = solve_sky(*arguments, threads=threads, with_excess=target.all_baselines)
     groups = core_of(layout).groups
     sky.excess[sky.counts[groups] == 0] = np.nan
+    probes = sky.excess[:N_PROBES].copy()
+    hold_back(sky, layout, target.job.settings.correct_beams)
     values = sky.excess if sky.baseline_excess is None else sky.baseline_excess
     level = np.sqrt(np.mean(np.abs(sky.group_vis[groups[:N_PROBES]], dtype=float) ** 2, axis=0))
-    excess = Excess(values[rows.modelled], sky.excess[:N_PROBES].copy(), level)
+    excess = Excess(values[rows.modelled], probes, level)
     return Excess(*(bins.spread(part, grid) for part in excess)) if bins.size > 1 else excess
 
 

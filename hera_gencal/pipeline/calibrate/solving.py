@@ -8,7 +8,7 @@ import numpy as np
 
 from hera_gencal.arrays import BoolArray, ComplexArray, FloatArray
 from hera_gencal.calibration.binned import solve_binned
-from hera_gencal.calibration.correcting import corrects_visibilities
+from hera_gencal.calibration.correcting import corrects_visibilities, hold_back
 from hera_gencal.calibration.gains import GainSolution
 from hera_gencal.calibration.sky import SkySolution, solve_sky
 from hera_gencal.gains.correction import gauged, settle
@@ -155,6 +155,7 @@ def _solve_tile(work: _Work, tile: Tile, threads: int) -> list[ComplexArray]:
     start = reader.start(tile.pol, screen.firstcal, *map(np.array, tile[1:]))
     data = without_terms(data, layout, beams, overwrite=not reader.kept)
     found, sky = solve_binned(data, layout, start, beams, reader.budget.bins, threads)
+    hold_back(sky, layout, reader.job.settings.correct_beams)
     _, nsamples = group_means(reader.observation, tile, data, layout, found.redcal, found.solved)
     return [*_arrays(found, sky), nsamples]
 

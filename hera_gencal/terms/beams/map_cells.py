@@ -23,10 +23,11 @@ NEIGHBOURS_MISS = 0.12  # of a cell's power: the uv plane is sampled only once a
 
 class CellPrior(NamedTuple):
     """The cells' `mean` (group, slot, lane), and the `share` (group, slot) of their power that it
-    leaves unknown."""
+    leaves unknown. Both allow for the `trust` that the map has earned in this block."""
 
     mean: ComplexArray
     share: FloatArray
+    trust: float
 
 
 def map_prior(block: Block, redcal: Means, fit: BeamFit, freq: float) -> CellPrior | None:
@@ -73,4 +74,4 @@ def map_prior(block: Block, redcal: Means, fit: BeamFit, freq: float) -> CellPri
     share = np.repeat(missing[:, None].clip(0, 1), mean.shape[1], axis=1)
     share[mapped] = fit.unexplained[fit.model.slot_classes]
     share[:, 0] = 1
-    return CellPrior(trust * mean * turns[:, None], 1 - trust * (1 - share))
+    return CellPrior(trust * mean * turns[:, None], 1 - trust * (1 - share), trust)

@@ -26,13 +26,15 @@ from hera_gencal.terms.beams.sky_mean import with_sky_mean
 class Solved:
     """A block's solution. Its weights are the nominal ones divided by `noise_scale`.
 
-    `mean_design` is the design row of the array's mean beam, and None for redcal.
+    `mean_design` is the design row of the array's mean beam, and None for redcal. `support` is
+    the `CellPrior`'s trust, or 0 without one.
     """
 
     descent: Descent
     noise_scale: float = 1.0
     mean_design: ComplexArray | None = None
     beam_dof: float = 0.0
+    support: float = 0.0
 
 
 def solve_with_beams(
@@ -76,4 +78,4 @@ def solve_with_beams(
         descent = Descent(state, block.used)
     else:
         descent = descend(block, view, state, goal, slope_only=slope_only)
-    return Solved(descent, noise_scale, mean_design, fit.dof)
+    return Solved(descent, noise_scale, mean_design, fit.dof, prior.trust if prior else 0.0)

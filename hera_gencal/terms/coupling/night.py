@@ -60,7 +60,8 @@ def find_night(
     before = patch.split(patch.calibrated(patch.data.vis, rough))
     alike = np.ones((before.shape[2], 0))
     spectra = ResidualCovariance.white(patch.classes, freqs, alike).updated(before)
-    evidence = patch.by_group((spectra.whiten(before, 2) * term.conj()).sum(axis=2))
+    # Whitened only once, every delay is as noisy as any other, so that none attracts the search.
+    evidence = patch.by_group((spectra.whiten(before) * term.conj()).sum(axis=2))
     found = np.r_[phase_slope(evidence, inner, freqs, span).ravel(), np.zeros(count)]
 
     basis = legendre_basis(freqs, span, count)
@@ -78,6 +79,7 @@ def find_night(
             normal, pull = _normal_equations(fields, bases, after, spectra)
             found = found + np.linalg.lstsq(normal + np.diag(prior), pull - prior * found)[0]
     before = patch.split(left + taken)
+    spectra = spectra.updated(before, after)  # which then favour neither
     without, with_it = (np.sum(np.abs(spectra.whiten(x)) ** 2) for x in (before, after))
     if without - with_it > SIGNIFICANCE and RECEIVER_SHARE + found[4] < MOST_SHARE:
         return night
