@@ -12,10 +12,9 @@ echo "== A real observation"
 hera-gencal compare "$hera_cal/data/zen.2457999.76839.xx.HH.uvA" --outdir "$outdir" --clobber
 
 echo
-echo "== A simulated night: 37 dishes, mispointed by 0.5 degrees rms and coupled at 1%"
-hera-gencal simulate "$outdir/night.uvh5" --antennas 37 --times 16 --hours 8 --channels 24 \
-    --channel_khz 1200 --pols 1 --sources 6000 --coupling 0.01 --clobber
-hera-gencal compare "$outdir/night.uvh5" --model taylor --sky_model none --outdir "$outdir" --clobber
+echo "== A simulated night: 37 dishes for four hours, mispointed by 0.5 degrees rms and coupled"
+hera-gencal simulate "$outdir/night.uvh5" --night --antennas 37 --pols 1 --clobber
+hera-gencal compare "$outdir/night.uvh5" --outdir "$outdir" --clobber
 
 python - "$outdir" <<'PYTHON'
 import sys

@@ -79,7 +79,7 @@ def calibrates(gains: ReferenceGains, probe: Snapshots, layout: Layout) -> bool:
 
 
 def alike(first: ComplexArray, second: ComplexArray, live: BoolArray, layout: Layout) -> bool:
-    """Whether no jump lies between two solutions (antenna, channel), whatever their degeneracies."""
+    """Whether no jump lies between two solutions (antenna, channel), in any degeneracies."""
     ratios = np.where(live, first / second, 1)
     ratios /= np.exp(ratio(np.log(np.abs(ratios)).sum(axis=0), live.sum(axis=0)))
     probes = (_probe_of(x[:, None], live[:, None], layout) for x in (ratios**0, ratios))

@@ -41,6 +41,10 @@ CANDIDATES = (
 )
 MIN_EVIDENCE = 10.0  # log Bayes factor against identical beams
 MIN_GAIN = 0.01  # by which a later candidate must lower the held-out chi-squared
+# Of redcal's held-out chi-squared. Beams that no map orients add an error of their own to the gains,
+# which a smaller gain does not repay.
+LEAST_WORTH = 0.1
+FIRST_LOOK, HOPELESS = 8, 2.0  # blocks; and times redcal's misfit, from which more do not recover
 GOOD_ENOUGH = 1.15  # chi-squared per degree of freedom at which the search ends
 BUDGET = 6e7  # in units of `Cost.work`, summed over blocks and candidates: about a minute
 TRIAL_STEPS = 8  # for each candidate after the first; a winner is then fitted to the end
@@ -111,15 +115,14 @@ class _Search:
         tried = self._try_candidates(trials, redcal, plain.fiducial)
         winner, best = None, redcal
         for outcome, score in tried:
-            if helps(outcome.fit, score, redcal) and (
-                not winner or score.mean < best.mean * (1 - MIN_GAIN)
-            ):
+            least = MIN_GAIN if winner else LEAST_WORTH
+            if helps(outcome.fit, score, redcal) and score.mean < best.mean * (1 - least):
                 winner, best = outcome, score
 
         listed = [Trial(o.fit.model.label, s.mean, o.fit.evidence) for o, s in tried]
         band = replace(plain.bands[0], trials=(Trial(REDCAL, redcal.mean, 0.0), *listed))
         beams, final = plain.with_beams(bands=(band,)), {}
-        note = f"redcal, as no model beat its held-out chi-squared of {redcal.mean:.3g}"
+        note = f"redcal, as no model clearly beat its held-out chi-squared of {redcal.mean:.3g}"
         if winner is not None:
             fit = self._fit(winner.fit.model, sample, winner).fit
             beams, final = using(beams, fit), {winner: fit}
@@ -144,6 +147,8 @@ class _Search:
             work = cost_of(model, self.sample.layout).work * len(self.sample.parts)
             if tried and spent + work > BUDGET:
                 continue
+            if not tried and (failed := self._fails_at_once(model, trials, redcal)):
+                return [failed]
             spent += work
             start, steps = (_useful(tried[0][0]), TRIAL_STEPS) if tried else (None, MAX_ITERATIONS)
             outcome = self._fit(model, trials.training, start, steps)
@@ -153,6 +158,18 @@ class _Search:
             if hopeless or outcome.fit.noise_scale.max() < GOOD_ENOUGH:
                 break
         return tried
+
+    def _fails_at_once(
+        self, model: BeamModel, trials: Trials, redcal: Score
+    ) -> tuple[Outcome, Score] | None:
+        """A brief fit to a few blocks and its score, if that is far worse than redcal's there."""
+        if len(self.sample.parts) < 2 * FIRST_LOOK:
+            return None
+        whole, training = (each.thinned(FIRST_LOOK) for each in (trials.whole, trials.training))
+        few = Trials(whole, training, trials.hidden, trials.threads)
+        outcome = self._fit(model, training, steps=TRIAL_STEPS)
+        times = few.score(outcome.fit).mean / max(few.score(None).mean, 1e-30)
+        return (outcome, Score(times * redcal.sums, redcal.counts)) if times > HOPELESS else None
 
     def _candidates(self, named: list[tuple[str, int]], fiducial: Fiducial) -> list[BeamModel]:
         """Those of the named models that the array and the memory allow."""

@@ -78,7 +78,7 @@ def map_sample(
     covariance = mapped.covariance[own, own] * np.outer(TAPER_SHARES, TAPER_SHARES)
     errors = np.einsum("ia,ab,ib->i", slopes, covariance, slopes)
     unseen = np.diff(slopes, axis=0)[0] ** 2 @ ((1 - TAPER_SHARES) * TAPER_WIDTHS**2)
-    errors = np.r_[errors + [0, unseen], unseen / 4]
+    errors = np.r_[errors[0], errors[1] + unseen, unseen / 4]
     sky = replace(sky, patches=mapped.patches)
     return MappedSample(sample, sky, mapped, PatternModel(1, mean, None), np.sqrt(errors))
 
