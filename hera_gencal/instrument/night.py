@@ -20,7 +20,8 @@ class Night:
     The terms act on the data over `gains`, which have the true phase slope if the instrument has a
     term that shows it. `receivers` (n_antennas, n_freqs) is the receivers' part of the raw
     autocorrelations at `freqs`, and `shares` the least and the most that this was of the whole.
-    `terms` are those that last no longer than this night.
+    `terms` are those that last no longer than this night. `sky_slope` is the `phase_slope` that
+    takes `gains` to those of the sky's map, and is empty if it is not known.
     """
 
     span: FloatArray
@@ -29,6 +30,7 @@ class Night:
     receivers: FloatArray
     shares: FloatArray = field(default_factory=lambda: np.array([0.0, 1.0]))
     terms: tuple[Term, ...] = ()
+    sky_slope: FloatArray = field(default_factory=lambda: np.zeros(0))
 
     def receivers_at(self, freqs: FloatArray) -> FloatArray:
         """`receivers`, (n_antennas, n_freqs)."""

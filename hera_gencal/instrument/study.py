@@ -11,10 +11,11 @@ from hera_gencal.arrays import BoolArray, ComplexArray, FloatArray, Snapshots
 from hera_gencal.gains.reference import ReferenceGains
 from hera_gencal.instrument.covariance import ResidualCovariance, length_classes, steady_courses
 from hera_gencal.instrument.instrument import Instrument
+from hera_gencal.instrument.night import Night
 from hera_gencal.instrument.removal import without_terms
 from hera_gencal.instrument.residual import Residual, free_of_interference, residual_of
 from hera_gencal.instrument.sampler import Sampler
-from hera_gencal.instrument.sampling import plan_spectra
+from hera_gencal.instrument.sampling import SamplePlan, evenly_spaced, plan_spectra
 from hera_gencal.instrument.scoring import Score
 from hera_gencal.instrument.validation import validation_set
 from hera_gencal.terms.beams.cost import INTERPRETER, FitOptions
@@ -56,7 +57,8 @@ class Study:
         wanted = max(SAMPLES, snapshots * self.layout.n_baselines) * options.effort
         room = (options.max_memory - INTERPRETER) / BYTES_PER_SAMPLE
         axes = supply.dates, supply.usable, supply.freqs
-        self.plan = plan_spectra(self.layout, *axes, min(wanted, room))
+        self.samples = min(wanted, room)
+        self.plan = plan_spectra(self.layout, *axes, self.samples)
 
     @cached_property
     def sample(self) -> Spectra:
@@ -79,6 +81,21 @@ class Study:
         data = replace(data, weights=data.weights * clean).at_channels(np.flatnonzero(kept))
         start = np.where(first.redcal.solved, first.redcal.gains, drawn.start)[..., kept]
         return Spectra(data, start, curves, hidden, drawn.autos)
+
+    def with_fringes(self) -> "Study":
+        """The same stretch, in as many samples, but in means short enough to keep their fringes."""
+        study, channels = Study(self.supply, self.options, self.progress), self.plan.channels
+        count = max(int(self.samples / self.layout.n_baselines / len(channels)), 1)
+        study.plan = SamplePlan(evenly_spaced(np.arange(len(self.supply.dates)), count), channels)
+        return study
+
+    def night(self, found: Instrument) -> Night:
+        """That of `found`, or else one with redcal's curves."""
+        if found.nights:
+            return found.nights[0]
+        sample, supply = self.sample, self.supply
+        night = Night(supply.dates[[0, -1]], sample.curves, supply.freqs, sample.autos)
+        return replace(night, shares=night.shares_in(sample.data))
 
     def residual(self, instrument: Instrument, gains: ReferenceGains) -> Residual:
         """What redcal leaves without the `instrument`'s terms, in the degeneracies of `gains`."""

@@ -12,6 +12,7 @@ from hera_gencal.instrument.instrument import BeamSolution, Instrument
 from hera_gencal.io.solution.beamfile import read_beams
 from hera_gencal.settings import Settings
 from hera_gencal.terms.catalogue import OF_THE_INSTRUMENT
+from hera_gencal.terms.scattering.model import Scattering
 
 logger = logging.getLogger(__name__)
 
@@ -35,7 +36,8 @@ def stored_beams(
         beams.check_array(layout)
         _check_band(name, beams, freqs)
         for kind in OF_THE_INSTRUMENT:
-            if settings.switches.get(kind.name) == "on" and beams.term(kind) is None:
+            held = any(kind.name in (term.name, term.switch) for term in beams.terms)
+            if settings.switches.get(kind.name) == "on" and not held:
                 raise GencalError(f"--{kind.name} on cannot be met, as {name} holds none for {pol}")
         if len(missing := beams.missing(layout)):
             numbers = ", ".join(map(str, missing))
@@ -45,10 +47,11 @@ def stored_beams(
 
 def _as_asked(beams: Instrument, settings: Settings) -> Instrument:
     if settings.sky_model:
-        fits = beams.beams.on_another_night().fits
+        fits, beams = beams.beams.on_another_night().fits, beams.without(Scattering.name)
         beams = beams.with_beams(fits={k: replace(fit, sky_map=None) for k, fit in fits.items()})
-    for name, asked in settings.switches.items():
-        beams = beams.without(name) if asked == "off" else beams
+    for term in beams.all_terms:
+        if settings.switches.get(term.switch or term.name) == "off":
+            beams = beams.without(term.name)
     return beams
 
 
@@ -62,5 +65,5 @@ def _check_band(name: str, beams: Instrument, freqs: FloatArray) -> None:
         if not term.covers(freqs):
             raise GencalError(
                 f"the {term.name} in {name} is for {theirs}, and the data reach from {ours}; "
-                f"learn it again, or give --{term.name} off"
+                f"learn it again, or give --{term.switch or term.name} off"
             )

@@ -4,15 +4,30 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hera_gencal.arrays import SPEED_OF_LIGHT, ComplexArray, FloatArray
+from hera_gencal.arrays import SPEED_OF_LIGHT, ComplexArray, FloatArray, IntArray
 from hera_gencal.geometry.clock import Clock
+from hera_gencal.geometry.core import core_of
+from hera_gencal.geometry.layout import Layout
 from hera_gencal.numerics.tables import Table
 from hera_gencal.sky.scan import Scan, dish_axes, fading
 
+# The map's pixels go as the square of its longest baseline, here in dish diameters, and its work
+# as the cube of its groups. These are the first three rings of a hexagonal lattice.
+LONGEST, MOST_GROUPS = 3.3, 18
 INDEX_SCATTER = 0.6  # of the spectral index about the field's mean: sources against the Galaxy
 # How far from where and when it was measured a patch still serves, in beam widths and as a share
 # of the frequency. Both are about the spacing of its own samples.
 REACH, BEYOND_BAND = 0.5, 0.07
+
+
+def mapped_groups(layout: Layout, diameter: float) -> IntArray:
+    """The largest of the core's short groups, shortest first; none if they lie along one line."""
+    groups = core_of(layout).groups
+    groups = groups[np.hypot(*layout.group_vectors[groups].T) <= LONGEST * diameter]
+    sizes = np.diff(layout.group_start)[groups]
+    groups = np.sort(groups[np.argsort(-sizes, kind="stable")[:MOST_GROUPS]])
+    spread = np.linalg.svd(layout.group_vectors[groups], compute_uv=False)
+    return groups if len(groups) > 2 and spread[-1] > diameter / 2 else groups[:0]
 
 
 def spectral_terms(freqs: FloatArray, band: FloatArray) -> FloatArray:

@@ -28,13 +28,14 @@ class Neighbours:
     steps: IntArray
     offsets: FloatArray
 
-    def cells(
-        self, vis: ComplexArray, noise: FloatArray, fringes: ComplexArray, powers: FloatArray
-    ) -> ComplexArray:
-        """(n_groups, n_functions, n) from `vis` (n_groups, n), which is 0 where there is none.
+    def around(self, vis: ComplexArray) -> ComplexArray:
+        """(n_groups, COUNT, n) from `vis` (n_groups, n), which is 0 where there is none."""
+        return np.vstack([vis, vis.conj(), 0 * vis[:1]])[self.groups]
 
-        `fringes` (n_offsets, n_pixels) are those of the `offsets`. `powers` (n_pixels, n_functions)
-        is each pixel's variance times the beam times each function, of which the first is the beam.
+    def filters(self, noise: FloatArray, fringes: ComplexArray, powers: FloatArray) -> ComplexArray:
+        """(n_groups, n_functions, COUNT): what takes the visibilities `around` to the cells.
+
+        `fringes` (n_offsets, n_pixels) are those of the `offsets`, and `powers` the `pixel_powers`.
         `noise` (n_groups,) is each visibility's variance, with whatever else it holds that its
         neighbours lack, over the power of the sky that they share.
         """
@@ -44,8 +45,15 @@ class Neighbours:
         ]
         own = np.arange(COUNT)
         among[:, own, own] += np.r_[noise, noise, 1e6][self.groups] + UNSHARED
-        filters = np.linalg.solve(among, (fringes @ powers)[self.steps]).conj().mT
-        return filters @ np.vstack([vis, vis.conj(), 0 * vis[:1]])[self.groups]
+        return np.linalg.solve(among, (fringes @ powers)[self.steps]).conj().mT
+
+
+def pixel_powers(flux: FloatArray, functions: FloatArray) -> FloatArray:
+    """Each pixel's variance times the beam times each of `functions`, which start with the beam.
+
+    A pixel that the map shows empty still has the median's.
+    """
+    return functions * (functions[:, 0] * (flux**2 + np.median(flux**2)))[:, None]
 
 
 @lru_cache(maxsize=8)

@@ -14,6 +14,7 @@ from hera_gencal.terms.beams.drift.learning import Priors
 from hera_gencal.terms.beams.learning import learn_beams
 from hera_gencal.terms.coupling.learning import learn_coupling, refine_night
 from hera_gencal.terms.crosstalk.learning import learn_crosstalk
+from hera_gencal.terms.scattering.learning import learn_scattering, match_night
 
 
 class Learner(NamedTuple):
@@ -32,12 +33,20 @@ NIGHTLY = (Learner("crosstalk", learn_crosstalk, may_wait=True),)
 
 
 # What a known term does to a rough night, given a long sample of it.
-REFINERS = (refine_night,)
+REFINERS = (refine_night, match_night)
 
 
 def learners(priors: Priors) -> tuple[Learner, ...]:
-    """The coupling comes first, since its fit discounts both crosstalk and unlike beams."""
-    return Learner("coupling", learn_coupling), *NIGHTLY, Learner("beams", partial(_beams, priors))
+    """The coupling comes first, since its fit discounts both crosstalk and unlike beams.
+
+    The scattering comes last, since it needs the map that the beams bring.
+    """
+    return (
+        Learner("coupling", learn_coupling),
+        *NIGHTLY,
+        Learner("beams", partial(_beams, priors)),
+        Learner("scattering", learn_scattering),
+    )
 
 
 def _beams(priors: Priors, study: Study, found: Instrument) -> Instrument:

@@ -17,11 +17,14 @@ if TYPE_CHECKING:
 class Term(ABC):
     """One effect that redcal lacks. `name` is its name in the log and among the settings.
 
+    One without a setting of its own names the `switch` whose `off` also drops it.
+
     A term that `needs_night` acts between a night's reference gains, and is taken out of the raw
     data before any gain is solved.
     """
 
     name: ClassVar[str]
+    switch: ClassVar[str | None] = None
     needs_night: ClassVar[bool] = False
 
     @abstractmethod

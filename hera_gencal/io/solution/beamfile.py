@@ -33,6 +33,7 @@ NIGHT: Schema = {
     "freqs": Dataset("freqs", float, "frequency"),
     "receivers": Dataset("receivers", float, "antenna frequency"),
     "shares": Dataset("shares", float, "2"),
+    "sky_slope": Dataset("sky_slope", float, "2 2", optional=True),
 }
 
 

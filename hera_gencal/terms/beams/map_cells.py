@@ -12,7 +12,7 @@ from hera_gencal.arrays import ComplexArray, FloatArray
 from hera_gencal.numerics.iterative import ratio
 from hera_gencal.redcal.snapshot.block import Block
 from hera_gencal.redcal.snapshot.spectra import Means, visibility_power
-from hera_gencal.sky.neighbours import neighbours_of
+from hera_gencal.sky.neighbours import neighbours_of, pixel_powers
 from hera_gencal.sky.slope import matching_slopes
 from hera_gencal.terms.beams.models.fit import BeamFit
 from hera_gencal.terms.beams.models.patterns import PatternModel
@@ -62,13 +62,12 @@ def map_prior(block: Block, redcal: Means, fit: BeamFit, freq: float) -> CellPri
     usual = np.median(shape)
     noise = (shape / usual - 1).clip(0) + variance / (usual * redcal.level(shape))
     near = neighbours_of(layout, sky.diameter)
-    powers = slots * (slots[:, 0] * (flux**2 + np.median(flux**2)))[:, None]
-    mean = near.cells(
-        vis * turns.conj(),
+    filters = near.filters(
         np.where(seen.any(axis=1), noise, 1e6),
         scan.fringes(time, local, near.offsets, freq),
-        powers,
+        pixel_powers(flux, slots),
     )
+    mean = filters @ near.around(vis * turns.conj())
     mean[mapped] = cells * scales
     missing = NEIGHBOURS_MISS + noise / (1 + noise)
     share = np.repeat(missing[:, None].clip(0, 1), mean.shape[1], axis=1)

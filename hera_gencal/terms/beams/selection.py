@@ -41,7 +41,7 @@ CANDIDATES = (
 )
 MIN_EVIDENCE = 10.0  # log Bayes factor against identical beams
 MIN_GAIN = 0.01  # by which a later candidate must lower the held-out chi-squared
-# Of redcal's held-out chi-squared. Beams that no map orients add an error of their own to the gains,
+# Of redcal's held-out chi-squared. Beams that no map orients add their own error to the gains,
 # which a smaller gain does not repay.
 LEAST_WORTH = 0.1
 FIRST_LOOK, HOPELESS = 8, 2.0  # blocks; and times redcal's misfit, from which more do not recover

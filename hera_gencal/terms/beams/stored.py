@@ -6,8 +6,8 @@ from hera_gencal.gains.reference import ReferenceGains
 from hera_gencal.geometry.layout import Lattice
 from hera_gencal.io.solution.schema import Attribute, Dataset, Schema, Sizes, get, put
 from hera_gencal.sky.known import KnownSky
-from hera_gencal.sky.map import Patch, SkyMap
 from hera_gencal.sky.prior import SkyPrior
+from hera_gencal.sky.stored import read_map, write_map
 from hera_gencal.terms.beams.models.catalogue import MODELS
 from hera_gencal.terms.beams.models.fiducial import Fiducial
 from hera_gencal.terms.beams.models.fit import BeamFit, Spectra
@@ -53,18 +53,6 @@ LATTICE: Schema = {
     "origin": Dataset("origin", float, "2"),
     "subdivision": Attribute("subdivision", int),
 }
-SKY_MAP: Schema = {
-    "diameter": Attribute("diameter", float),
-    "boresight": Dataset("boresight", float, "2"),
-    "explained": Attribute("explained", float),
-}
-PATCH: Schema = {
-    "band": Dataset("band", float, "2"),
-    "vectors": Dataset("vectors", float, "group 2"),
-    "track": Dataset("track", float, "time 3"),
-    "places": Dataset("places", float, "pixel 3"),
-    "flux": Dataset("flux", float, "2 pixel"),
-}
 SKY_PRIOR: Schema = {
     "freqs": Dataset("freqs", float, "frequency"),
     "scales": Dataset("scales", float, "2 frequency"),
@@ -94,9 +82,7 @@ def write_fit(group: h5py.Group, fit: BeamFit) -> None:
         group["pixel_centres"], group["pixel_shapes"] = model.centres, model.shapes
         group["fiducial_pixels"] = [model.fiducial_pixels(freq) for freq in model.fiducial.freqs]
     if fit.sky_map is not None:
-        patches = put(group.create_group("map"), fit.sky_map, SKY_MAP).create_group("patches")
-        for k, patch in enumerate(fit.sky_map.patches):
-            put(patches.create_group(str(k)), patch, PATCH)
+        write_map(group.create_group("map"), fit.sky_map)
     if fit.sky is not None:
         sky = put(group.create_group("sky"), fit.sky, SKY_PRIOR)
         put(sky.create_group("sky"), fit.sky.sky, KNOWN_SKY)
@@ -116,13 +102,5 @@ def read_fit(group: h5py.Group, fiducial: Fiducial, sizes: Sizes) -> BeamFit:
             **get(group["sky"], SKY_PRIOR, {}),
         )
     spectra = Spectra(**get(group["spectra"], SPECTRA, own))
-    sky_map = _read_map(group["map"]) if "map" in group else None
+    sky_map = read_map(group["map"]) if "map" in group else None
     return BeamFit(model, spectra=spectra, sky=sky, sky_map=sky_map, **get(group, FIT, own))
-
-
-def _read_map(group: h5py.Group) -> SkyMap:
-    count, found = len(group["patches"]), get(group, SKY_MAP, {})
-    patches = tuple(Patch(**get(group[f"patches/{k}"], PATCH, {})) for k in range(max(count, 1)))
-    return SkyMap(
-        patches, found["diameter"], tuple(found["boresight"].tolist()), found["explained"]
-    )

@@ -21,7 +21,7 @@ SETTLED = 10.0  # chi-squared for each antenna; after such a step the leakage fa
 
 def learn_coupling(study: Study, found: Instrument) -> Instrument:
     """`found` with the coupling and its night, if they pass."""
-    _check(study)
+    check_coupling(study)
     study.progress("coupling")
     fit = CouplingFit(study.sample, study.layout, study.supply.freqs, study.options.threads)
 
@@ -56,7 +56,8 @@ def refine_night(study: Study, found: Instrument) -> Instrument:
     return replace(found, nights=(replace(fit.night, span=night.span),))
 
 
-def _check(study: Study) -> None:
+def check_coupling(study: Study) -> None:
+    """Raise `Unlearnable` unless the run could show what one antenna adds to another."""
     supply, layout = study.supply, study.layout
     freqs = supply.freqs[supply.usable]
     if np.ptp(freqs) < NARROWEST_BAND or len(freqs) < FEWEST_CHANNELS:

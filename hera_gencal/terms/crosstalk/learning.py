@@ -28,7 +28,7 @@ def learn_crosstalk(study: Study, found: Instrument) -> Instrument:
     """`found` with crosstalk in its night, if that passes."""
     _check(study)
     study.progress("crosstalk")
-    night, hidden = _night(study, found), study.sample.hidden
+    night, hidden = study.night(found), study.sample.hidden
     rival = study.residual(found, night.gains)
     fit = _Fit(study, night, rival)
     values, amplitudes = rival.residual, fit.amplitudes(rival.residual)
@@ -103,14 +103,6 @@ def _check(study: Study) -> None:
         raise Unlearnable(f"the run is too short to tell it from the sky: that takes {needed}")
     if len(study.plan.times) < FEWEST_TIMES:
         raise Unlearnable("--max_memory or --effort leaves room for too few times")
-
-
-def _night(study: Study, found: Instrument) -> Night:
-    if found.nights:
-        return found.nights[0]
-    sample, supply = study.sample, study.supply
-    night = Night(supply.dates[[0, -1]], sample.curves, supply.freqs, sample.autos)
-    return replace(night, shares=night.shares_in(sample.data))
 
 
 def _units(study: Study, night: Night) -> FloatArray:

@@ -12,6 +12,9 @@ MODES = (0.01, 0.04)  # the range of the random modes' rms, in log amplitude and
 MODE_LENGTHS = (3.0, 28.0)  # metres
 FOCUS = 4.5  # metres; a bounce between the dish and the feed goes there and back
 SPILL, SPILL_SCATTER, N_SPILL = 0.015, 0.1, 6  # the feed's own view of the sky: far sidelobes
+# Between neighbours; its shares in the beam, its slope and its curvature; and between dishes.
+SCATTERED, SCATTERED_SHARES, SCATTERED_SCATTER = 0.004, (0.25, 0.6, 0.15), 0.1
+LOBE_WIDTH = 0.05  # the rms direction cosine under the square of the power beam, at `FREQ`
 MOVED_DISH = 5
 FREQ = 150e6  # at which sizes are given
 
@@ -95,6 +98,50 @@ class Dishes:
         terms = np.c_[np.ones(9), east, north, east**2 / 2, east * north, north**2 / 2]
         fit = np.linalg.lstsq(terms, np.log(np.abs(np.einsum("iki->ki", beams))))[0].T
         return near - step * np.linalg.solve(fit[:, [[3, 4], [4, 5]]], fit[:, 1:3, None])[..., 0]
+
+
+class ScatteringDishes(Dishes):
+    """Dishes that also hear each neighbour, mostly through other patterns than its own beam.
+
+    The patterns are the ideal beam times 1, u and u^2 - 1, where u runs toward the neighbour in
+    widths of the beam. Their shares of the power are those that NEC-2 gives in a dish's main lobe.
+    """
+
+    def __init__(self, scene: Scene, feed: int) -> None:
+        super().__init__(scene, feed)
+        rng, places = scene.generator(Stream.COUPLING, feed), scene.layout.positions[:, :2]
+        gaps = places[:, None] - places
+        self.lengths = np.linalg.norm(gaps, axis=2)
+        self.paths, apart = self.lengths.max(), np.where(self.lengths > 0, self.lengths, np.inf)
+        x, y = np.moveaxis(gaps, -1, 0) / apart
+        own, slope, curve = np.sqrt(SCATTERED_SHARES) * np.exp(2j * np.pi * rng.uniform(size=3))
+        curve /= np.sqrt(2)
+        parts = [
+            own - curve + 0 * x,
+            slope * x,
+            slope * y,
+            curve * x**2,
+            2 * curve * x * y,
+            curve * y**2,
+        ]
+        matches = 1 + SCATTERED_SCATTER * complex_normal(rng, len(places))
+        self.parts = (
+            np.array(parts) * SCATTERED * apart.min() / apart * matches * (1 - 0.3 * (x**2 - y**2))
+        )
+
+    def patterns(self, directions: FloatArray, freq: float) -> ComplexArray:
+        """Each dish's beam, then the ideal one times 1, x, y, x^2, x y and y^2, then itself."""
+        beams, (x, y, _) = super().patterns(directions, freq), (directions @ self.axes.T).T
+        x, y = np.array([x, y]) / np.sqrt(1 + (x**2 + y**2) / 0.3**2) / (LOBE_WIDTH * FREQ / freq)
+        factors = np.column_stack([x**0, x, y, x**2, x * y, y**2, x**0])
+        return np.column_stack([beams[:, :-1], beams[:, -1:] * factors])
+
+    def voltages(self, patterns: ComplexArray, fringes: ComplexArray, freq: float) -> ComplexArray:
+        """Its own beam, and each neighbour's patterns after the light's path and a bounce."""
+        n, wave = fringes.shape[1], 2j * np.pi * freq / SPEED_OF_LIGHT
+        mixing = self.parts * np.exp(wave * self.lengths) * (1 + 0.4 * np.exp(2 * FOCUS * wave))
+        heard = (patterns[:, n:-1, None] * fringes[:, None]).reshape(len(fringes), -1)
+        return patterns[:, :n] * fringes + heard @ mixing.mT.reshape(-1, n).astype(np.complex64)
 
 
 def _random_field(rng: np.random.Generator, plane: FloatArray, count: int) -> FloatArray:

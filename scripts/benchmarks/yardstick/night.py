@@ -10,7 +10,7 @@ from hera_gencal.geometry.layout import Layout
 from scripts.benchmarks.yardstick import files, systematics
 from scripts.benchmarks.yardstick.antennas import Antennas
 from scripts.benchmarks.yardstick.cache import Arrays, cached_arrays, cached_folder, load, save
-from scripts.benchmarks.yardstick.dishes import Dishes
+from scripts.benchmarks.yardstick.dishes import Dishes, ScatteringDishes
 from scripts.benchmarks.yardstick.options import POLS, Options, Scene, Stream, complex_normal
 from scripts.benchmarks.yardstick.visibilities import interpolated, observe
 from scripts.benchmarks.yardstick.wires import WireDishes, Yagis
@@ -89,8 +89,8 @@ def group_means(layout: Layout, vis: ComplexArray, autos: FloatArray) -> Complex
 
 
 def _antennas(scene: Scene, feed: int, cache: Path) -> Antennas:
-    if scene.kind == "dishes":
-        return Dishes(scene, feed)
+    if scene.kind in ("dishes", "scattering"):
+        return (Dishes if scene.kind == "dishes" else ScatteringDishes)(scene, feed)
     return Yagis(scene, cache) if scene.kind == "yagis" else WireDishes(scene, cache)
 
 

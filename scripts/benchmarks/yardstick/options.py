@@ -35,9 +35,9 @@ class Stream(IntEnum):
 class Scene:
     """The antennas and the sky that drifts over them: all that is slow to simulate.
 
-    `kind` is "dishes", "wire_dishes" or "yagis". There are `times` consecutive means of `seconds`.
-    The boresight is at `azimuth` (east of north) and `elevation`. `moved` turns one dish further
-    to the east. All three are in degrees.
+    `kind` is "dishes", "scattering", "wire_dishes" or "yagis". There are `times` consecutive means
+    of `seconds`. The boresight is at `azimuth` (east of north) and `elevation`. `moved` turns one
+    dish further to the east. All three are in degrees.
     """
 
     seed: int = 0

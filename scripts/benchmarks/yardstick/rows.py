@@ -146,6 +146,7 @@ ROWS = {
     "white_signal": Row({}, white_signal, [{"signal": 1.0}]),
     "off_zenith": Row({"azimuth": 20.0, "elevation": 60.0}),
     "rough_seed": Row({"narrow_firstcal": True}),
+    "scattering": Row({"kind": "scattering", "coupling": 0.0}),
     "wire_dishes": Row({"kind": "wire_dishes", "coupling": 0.0}),
     "yagis": Row({"kind": "yagis", "coupling": 0.0}),
     "next_night": Row({}, next_night, [{"night": 1, "jumps": True}]),

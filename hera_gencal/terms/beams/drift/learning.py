@@ -10,12 +10,12 @@ from hera_gencal.geometry.clock import DAY
 from hera_gencal.instrument.sampler import Sampler
 from hera_gencal.numerics.legendre import legendre_basis
 from hera_gencal.sky.known import KnownSky
+from hera_gencal.sky.map import mapped_groups
 from hera_gencal.terms.beams.drift.band import MappedSample, band_data, map_sample
 from hera_gencal.terms.beams.drift.fit import BandFit
 from hera_gencal.terms.beams.drift.readout import BandResult, summarise
 from hera_gencal.terms.beams.drift.sample import (
     beam_widths,
-    mapped_groups,
     plan_bands,
     steady_sample,
     without_baselines,

@@ -17,7 +17,6 @@ from hera_gencal.calibration.gains import solve_gains
 from hera_gencal.gains.fitting import gain_curves
 from hera_gencal.geometry.alignment import aligned_logs
 from hera_gencal.geometry.clock import DAY, EARTH_RATE
-from hera_gencal.geometry.core import core_of
 from hera_gencal.geometry.groups import select_baselines
 from hera_gencal.geometry.layout import Layout
 from hera_gencal.instrument.sampler import AveragedSample, Sampler
@@ -26,25 +25,12 @@ from hera_gencal.numerics.iterative import ratio
 from hera_gencal.numerics.medians import row_medians
 from hera_gencal.redcal.snapshot.descent import CLOSER
 
-# The map's pixels go as the square of its longest baseline, here in dish diameters, and its work
-# as the cube of its groups. These are the first three rings of a hexagonal lattice.
-LONGEST, MOST_GROUPS = 3.3, 18
 BAND_RATIO = 1.25  # of a band's ends; over this, a pixel's spectrum and a beam's change are linear
 CHANNELS = 6  # of a band: the map takes four, and interference may spoil some
 SPACING = 0.15  # beam widths that the sky drifts between the sample's times, at an effort of 1
 MOST_SAMPLES = 30e6  # visibilities drawn at once, which is about a gigabyte at the peak
 INTERFERENCE = 5.0  # times the power of the other channels at that time, where the sky is smooth
 SPIKE = 25.0  # times a snapshot's mean misfit, which no dish gives to a single baseline
-
-
-def mapped_groups(layout: Layout, diameter: float) -> IntArray:
-    """The largest of the core's short groups, shortest first; none if they lie along one line."""
-    groups = core_of(layout).groups
-    groups = groups[np.hypot(*layout.group_vectors[groups].T) <= LONGEST * diameter]
-    sizes = np.diff(layout.group_start)[groups]
-    groups = np.sort(groups[np.argsort(-sizes, kind="stable")[:MOST_GROUPS]])
-    spread = np.linalg.svd(layout.group_vectors[groups], compute_uv=False)
-    return groups if len(groups) > 2 and spread[-1] > diameter / 2 else groups[:0]
 
 
 def beam_widths(seconds: FloatArray, freq: float, diameter: float) -> FloatArray:

@@ -1,0 +1,1 @@
+"""What a neighbour scatters into other patterns than its own beam."""
