@@ -35,16 +35,28 @@ def map_prior(block: Block, redcal: Means, fit: BeamFit, freq: float) -> CellPri
 
     It counts only as far as the map matches the block's own short groups.
     """
-    sky, layout, used = fit.sky_map, block.layout, block.used
-    if sky is None or fit.unexplained is None or block.clock is None:
+    if fit.sky_map is None or fit.unexplained is None or block.clock is None:
         return None
-    assert isinstance(fit.model, PatternModel)
-    scan, vectors, time = sky.scan(block.clock), layout.group_vectors, block.times[used][0]
+    times = np.unique(block.times[block.used])
+    priors = [x for time in times if (x := _at_time(block, redcal, fit, freq, time)) is not None]
+    if len(priors) < max(len(times), 1):
+        return None
+    means, shares, trusts = zip(*priors, strict=True)
+    return CellPrior(np.sum(means, axis=0), np.mean(shares, axis=0), float(np.mean(trusts)))
+
+
+def _at_time(block: Block, redcal: Means, fit: BeamFit, freq: float, time: int) -> CellPrior | None:
+    """The prior of the lanes of one `time`. Its mean is 0 in the others."""
+    sky, layout, used = fit.sky_map, block.layout, block.used & (block.times == time)
+    assert (
+        sky and block.clock and fit.unexplained is not None and isinstance(fit.model, PatternModel)
+    )
+    scan, vectors = sky.scan(block.clock), layout.group_vectors
     patch, serves = sky.nearest_patch(scan, time, freq)
     gaps = np.abs(vectors @ [1, 1j] - np.r_[patch.vectors, -patch.vectors] @ [[1], [1j]])
-    seen = redcal.variance > 0
+    seen = (redcal.variance > 0) & used
     mapped = np.flatnonzero((gaps.min(axis=0) < SAME_GROUP) & seen.any(axis=1))
-    if not serves or len(mapped) < 3 or (block.times[used] != time).any():
+    if not serves or len(mapped) < 3:
         return None
 
     local, flux, slots = patch.field(scan, time, freq, fit.model.expansion(freq).slots)
@@ -58,7 +70,7 @@ def map_prior(block: Block, redcal: Means, fit: BeamFit, freq: float) -> CellPri
     turns, trust = np.exp(1j * vectors @ slopes), 1 - float(np.median(misfits[used]))
 
     shape = visibility_power(fit.spectra, layout)
-    variance = ratio(redcal.variance.sum(axis=1), seen.sum(axis=1))
+    variance = ratio((redcal.variance * seen).sum(axis=1), seen.sum(axis=1))
     usual = np.median(shape)
     noise = (shape / usual - 1).clip(0) + variance / (usual * redcal.level(shape))
     near = neighbours_of(layout, sky.diameter)
@@ -73,4 +85,4 @@ def map_prior(block: Block, redcal: Means, fit: BeamFit, freq: float) -> CellPri
     share = np.repeat(missing[:, None].clip(0, 1), mean.shape[1], axis=1)
     share[mapped] = fit.unexplained[fit.model.slot_classes]
     share[:, 0] = 1
-    return CellPrior(trust * mean * turns[:, None], 1 - trust * (1 - share), trust)
+    return CellPrior(trust * mean * turns[:, None] * used, 1 - trust * (1 - share), trust)
