@@ -47,10 +47,13 @@ class Score:
         """Whether this is lower than `other` by more than chance.
 
         A baseline's errors persist from snapshot to snapshot, so baselines are the unit of chance.
+        Their misfits span decades, so each is compared by its own ratio.
         """
-        gains = other.sums - self.sums
-        error = np.linalg.norm(gains - gains.sum() * self.counts / max(self.counts.sum(), 1))
-        return self.can_judge and bool(gains.sum() > SIGNIFICANCE * error)
+        if not (self.can_judge and self.mean < other.mean):
+            return False
+        gains = self.counts * np.log((other.sums + 1e-30) / (self.sums + 1e-30))
+        error = np.linalg.norm(gains - gains.sum() * self.counts / self.counts.sum())
+        return bool(gains.sum() > SIGNIFICANCE * error)
 
 
 @dataclass(frozen=True, eq=False)

@@ -103,12 +103,15 @@ class Study:
         data = without_terms(sample.data, self.layout, instrument)
         return residual_of(data, self.layout, sample.start, gains, sample.hidden, threads)
 
-    def gain(self, ours: Residual, rival: Residual, *, static_apart: bool) -> float:
+    def gain(
+        self, ours: Residual, rival: Residual, *, static_apart: bool, sure: bool = True
+    ) -> float:
         """The share of the `rival`'s held-out misfit that `ours` lacks, or 0 if that may be chance.
 
         Both are weighted by their common spectrum in delay, so that every delay has one vote and
         neither is favoured. With `static_apart`, what has no fringes has a spectrum of its own:
-        a later term may yet remove it, and it must not drown the rest.
+        a later term may yet remove it, and it must not drown the rest. A fit that has only begun
+        need not be `sure`.
         """
         hidden, known = self.sample.hidden, (ours.roots > 0) & (rival.roots > 0)
         pair = ours.residual * known, rival.residual * known
@@ -122,14 +125,14 @@ class Study:
             Score((np.abs(spectra.whiten(x)[:, hidden]) ** 2).sum(axis=(0, 2)), counts)
             for x in pair
         )
-        return 1 - own.mean / other.mean if own.beats(other) else 0.0
+        return 1 - own.mean / other.mean if own.beats(other) or not sure else 0.0
 
     def verdict(self, name: str, size: str, gain: float, least: float) -> tuple[bool, str]:
         """Whether to use the term of this `name`, whose fit is of this `size`, and why.
 
         Unlike dishes can pass for it up to the `least` gain.
         """
-        found = f"{size} removes {gain:.0%} of the held-out misfit"
+        found = f"{size} removes {max(gain, 0):.0%} of the held-out misfit"
         if gain > least or self.options.switches.get(name) == "on":
             return True, f"{name}: {found}"
         return False, f"{name}: off, as a fit of {found}"

@@ -71,7 +71,7 @@ def at_each_time(
     """A `TimeMean.reference` with, at each time of `found`, the state that its gains are in."""
     times = zip(found.gains.swapaxes(0, 1), found.solved.swapaxes(0, 1), strict=True)
     states = [_state_of(*each, means, known, layout) for each in times]
-    rows, placed = [state or 0 for state in states], np.not_equal(states, None)
+    rows, placed = [state or 0 for state in states], np.array([x is not None for x in states])
     return means[:, rows], known[:, rows] & placed[:, None]
 
 

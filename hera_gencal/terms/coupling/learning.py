@@ -25,16 +25,16 @@ def learn_coupling(study: Study, found: Instrument) -> Instrument:
     study.progress("coupling")
     fit = CouplingFit(study.sample, study.layout, study.supply.freqs, study.options.threads)
 
-    def tested() -> float:
+    def tested(sure: bool) -> float:
         rival = study.residual(found, fit.night.gains)
-        return study.gain(fit.left, rival, static_apart=True)
+        return study.gain(fit.left, rival, static_apart=True, sure=sure)
 
     for _ in range(FIRST_STEPS):
         fit.step()
-    if study.options.switches.get("coupling") == "on" or (gain := tested()) > MIN_GAIN / 2:
+    if study.options.switches.get("coupling") == "on" or (gain := tested(False)) > MIN_GAIN / 2:
         while fit.steps < MAX_STEPS and fit.step() > SETTLED:
             pass
-        gain = tested()
+        gain = tested(True)
     used, note = study.verdict(
         "coupling", f"{fit.coupling.strength:.2%} between neighbours", gain, MIN_GAIN
     )

@@ -38,7 +38,7 @@ def learn_scattering(study: Study, found: Instrument) -> Instrument:
     given = replace(found, nights=(night,))
     best = _first_fit(study, given, field)
     rival, notes = best.first, []
-    if (gain := study.gain(best.left, rival, static_apart=True)) > WORTH_FITTING:
+    if (gain := study.gain(best.left, rival, static_apart=True, sure=False)) > WORTH_FITTING:
         _finish(best)
         # A coupling that was fitted alone has stood in for the other patterns, and errs by that.
         if found.coupling and study.options.switches.get("coupling") != "on":

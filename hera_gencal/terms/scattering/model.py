@@ -61,7 +61,9 @@ class Scattering(Term):
     def size(self) -> str:
         """The rms of y between nearest neighbours, over the band and all patterns, in words."""
         lengths = np.hypot(*self.vectors.T)
-        near = self.at(np.linspace(*self.band, 64))[:, lengths < NEIGHBOURS * lengths.min()]
+        near = self.at(np.linspace(self.band[0], self.band[1], 64))[
+            :, lengths < NEIGHBOURS * lengths.min()
+        ]
         return f"{np.sqrt(N_PATTERNS * np.mean(np.abs(near) ** 2)):.2%} between neighbours"
 
     def at(self, freqs: FloatArray) -> ComplexArray:
