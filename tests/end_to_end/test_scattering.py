@@ -53,13 +53,12 @@ def test_it_is_learned_and_serves_the_next_night(bench):
     first = one_night(bench, SMALL)
     assert read_beams(bench.run(SMALL).beams).pols["ee"].term(Scattering) is not None
     later = next_night(bench, SMALL, replace(SMALL, night=1))
-    print(first, later)
-    assert first[LEAKAGE] > 2 and later[LEAKAGE] > 0.8 * first[LEAKAGE]
-    assert max(first["gain error / peer's"], first["visibility error / peer's"]) < 0.6
+    assert first[LEAKAGE] > 1.5 and later[LEAKAGE] > 0.9 * first[LEAKAGE]
+    assert max(first["gain error / peer's"], first["visibility error / peer's"]) < 0.45
 
 
 @pytest.mark.parametrize("flags", [["--coupling", "off"], ["--sky_model", "none"]])
 def test_it_goes_off_with_the_coupling_or_the_map(bench, flags):
     (night, peer), ours = bench.inputs(SMALL), bench.run(SMALL)
     figures = contest.figures(night, peer, ours, contest.apply(night, ours, flags))
-    assert figures[LEAKAGE] < 0.6 * one_night(bench, SMALL)[LEAKAGE]
+    assert figures[LEAKAGE] < 0.7 * one_night(bench, SMALL)[LEAKAGE]

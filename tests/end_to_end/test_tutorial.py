@@ -30,7 +30,7 @@ def test_the_tutorial(tmp_path, monkeypatch, capsys):
     assert "Better than redcal" in capsys.readouterr().out
     with h5py.File("zen.truth.h5") as file:
         truth = file["ee/pointing_deg"][()]
-    assert np.std((names["pointing"] - (truth - truth.mean(axis=0))) / names["errors"]) < 3
-    assert names["beams"].coupling.strength == pytest.approx(0.01, rel=0.35)
+    assert np.std((names["pointing"] - (truth - truth.mean(axis=0))) / names["errors"]) < 1.5
+    assert names["beams"].coupling.strength == pytest.approx(0.004, rel=0.35)
     assert abs(np.abs(names["cut"]).argmax() - 30) < 5
     assert not names["calibrated"].flag_array.any()

@@ -15,7 +15,8 @@ from hera_gencal.simulate.dishes import TYPICAL_DISHES, simulate_dishes
 from hera_gencal.simulate.observation import channels, night_times
 from hera_gencal.sky.mapmaking import Field, Posterior, white_sky
 from hera_gencal.sky.response import Survey, Unknowns
-from hera_gencal.terms.beams.drift.fit import BandData, BandFit
+from hera_gencal.terms.beams.drift.fit import BandFit
+from hera_gencal.terms.beams.drift.problem import BandData
 from hera_gencal.terms.beams.models.patterns import N_SHAPES, N_SLOTS
 
 LAYOUT, FREQS = hexagon(3), channels(6, spacing=5e6)

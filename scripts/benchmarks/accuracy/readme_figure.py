@@ -1,22 +1,26 @@
 """Draw the README's picture: each simulated dish's fitted pointing, over its true one.
 
-Usage: python -m scripts.benchmarks.accuracy.readme_figure [OUT.png [MATVIS_CACHE]]
+Usage: python -m scripts.benchmarks.accuracy.readme_figure [OUT.png]
 """
 
+import os
 import sys
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
-from hera_gencal import calibrate
+from hera_gencal import read_beams
 from hera_gencal.arrays import FloatArray
-from hera_gencal.io.write.simulated import to_uvdata
-from scripts.benchmarks.accuracy.matvis_sky import simulate_matvis
+from hera_gencal.io.guard import offline
+from scripts.benchmarks.yardstick.options import Options
+from scripts.benchmarks.yardstick.rows import Bench
 
 DEFAULT_OUTPUT = Path(__file__).parents[3] / "docs" / "images" / "pointing.png"
+NIGHT = Options(seed=202)
 METRES_PER_DEGREE = 10.0
 ARROW: dict[str, Any] = {"angles": "xy", "scale_units": "xy", "scale": 1 / METRES_PER_DEGREE}
 ARROW |= {"headwidth": 3, "headlength": 3.5, "headaxislength": 3.2}
@@ -42,13 +46,14 @@ def draw(places: FloatArray, true: FloatArray, fitted: FloatArray, error: float)
 
 
 def main() -> None:
-    """Simulate 61 dishes with matvis, fit the taylor model to them, and draw."""
+    """Run the defaults on the yardstick's night, and draw."""
     output = Path(sys.argv[1]) if len(sys.argv) > 1 else DEFAULT_OUTPUT
-    simulation = simulate_matvis(cache=sys.argv[2] if len(sys.argv) > 2 else None)
-    fitted = calibrate(to_uvdata(simulation), model="taylor").beams.pols["ee"].readout[:, :2]
-    true = simulation.truth.dishes.pointing - simulation.truth.dishes.pointing.mean(axis=0)
+    with TemporaryDirectory() as folder, offline():
+        bench = Bench(Path(os.environ.get("YARDSTICK_CACHE", "out/yardstick")), Path(folder))
+        fitted = read_beams(bench.run(NIGHT).beams).pols["ee"].readout[:, :2]
+        true = bench.inputs(NIGHT)[0].feeds["ee"].pointing
     error = float(np.sqrt(np.mean((fitted - true) ** 2)))
-    draw(simulation.layout.positions[:, :2], true, fitted, error).savefig(output, dpi=110)
+    draw(NIGHT.layout.positions[:, :2], true, fitted, error).savefig(output, dpi=110)
     print(f"wrote {output}; rms pointing error {error:.3f} degrees per axis")
 
 

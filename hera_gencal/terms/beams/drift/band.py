@@ -14,7 +14,7 @@ from hera_gencal.sky.known import KnownSky
 from hera_gencal.sky.learning import MappedBand, map_band
 from hera_gencal.sky.map import SkyMap
 from hera_gencal.sky.response import Survey
-from hera_gencal.terms.beams.drift.fit import BandData
+from hera_gencal.terms.beams.drift.problem import BandData
 from hera_gencal.terms.beams.drift.sample import SteadySample, beam_widths
 from hera_gencal.terms.beams.models.apertures import beam_shapes, table_waves, taper_shapes
 from hera_gencal.terms.beams.models.fiducial import Fiducial

@@ -4,80 +4,24 @@ The data show clearly how antennas differ, but any mixture of those patterns fit
 gains that move along them. The map's prediction of the cells settles both.
 """
 
-from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
 from scipy.sparse import csr_array
 
 from hera_gencal.arrays import ComplexArray, FloatArray
-from hera_gencal.geometry.layout import Layout
 from hera_gencal.numerics.iterative import ratio
+from hera_gencal.terms.beams.drift.problem import BandData, Unknowns, Variances
 from hera_gencal.terms.beams.models.patterns import DEGREES, N_SHAPES, N_SLOTS, TYPICAL
 from hera_gencal.terms.beams.wiener import wiener
 
 GAIN_ERROR = 0.1  # of the steady gains that the data come with, which are redcal's
 DRIFT_ERROR = 0.01  # of each term of a gain's drift: HERA's drift by a few tenths of this an hour
 ROUNDS = 4  # of the variances' updates; more change the pointings by far less than their errors
-FEWEST_TIMES = 4  # in a half of the night, of which one goes to what is static
 STEPS = 25  # of L-BFGS in a round
 LEAST_NOISE = 0.1  # of the nominal variance: a guard for data that have none
 MOST_CHANGE = 10.0  # of a variance in one round
-
-
-@dataclass(frozen=True, eq=False)
-class BandData:
-    """Calibrated `vis` and `weights`, (channel, baseline, time), on the mapped groups' `layout`.
-
-    `cells` (channel, group, slot, time) is the map's prediction, and `tensors` (channel, shape,
-    shape, slot) the model's. `spectra` (channel, term) and `drifts` (time, term) are the curves
-    that a pattern's weight and a gain may follow. `courses` (time, n) are those of what is added to
-    a baseline without fringing, such as crosstalk: the fit does not look at them.
-    """
-
-    layout: Layout
-    vis: ComplexArray
-    weights: FloatArray
-    cells: ComplexArray
-    tensors: FloatArray
-    spectra: FloatArray
-    drifts: FloatArray
-    courses: FloatArray
-
-    def halves(self) -> list["BandData"]:
-        """The night's first and second half, or every other group if it has too few times."""
-        if len(self.drifts) < 2 * FEWEST_TIMES:
-            odd = (self.layout.group % 2 == 1)[:, None]
-            return [replace(self, weights=self.weights * kept) for kept in (odd, ~odd)]
-        return [
-            replace(
-                self,
-                **{name: getattr(self, name)[..., times] for name in ("vis", "weights", "cells")},
-                drifts=self.drifts[times],
-                courses=self.courses[times],
-            )
-            for times in np.array_split(np.arange(len(self.drifts)), 2)
-        ]
-
-
-class Unknowns(NamedTuple):
-    """About the array's mean, antenna first: log `gains` in each channel, their `drift`, and the
-    `patterns`' weights (antenna, shape, term)."""
-
-    gains: ComplexArray
-    drift: ComplexArray
-    patterns: ComplexArray
-
-
-class Variances(NamedTuple):
-    """Of the `patterns`' real and imaginary parts, as one complex (shape, term); of the `cells`
-    (group, slot) about the map; and of the `noise`, (channel, group), over the nominal one."""
-
-    patterns: ComplexArray
-    cells: FloatArray
-    noise: FloatArray
 
 
 class BandFit:

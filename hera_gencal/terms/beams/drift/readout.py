@@ -7,7 +7,8 @@ import numpy as np
 
 from hera_gencal.arrays import BoolArray, FloatArray
 from hera_gencal.terms.beams.drift.band import MappedSample
-from hera_gencal.terms.beams.drift.fit import BandFit, Unknowns
+from hera_gencal.terms.beams.drift.fit import BandFit
+from hera_gencal.terms.beams.drift.problem import Unknowns
 from hera_gencal.terms.beams.models.patterns import PEAK, WHOLE_LOBE
 
 N_DRAWS = 16  # from the posterior, which give its width to a sixth
