@@ -14,7 +14,7 @@ from hera_gencal.options import nearest, option, optional, several
 MODELS = ("auto", "redcal", "patterns", "pixel", "taylor", "modes")
 GAUGES = ("time", "frequency", "reference", "none")
 AUTO_ON_OFF = ("auto", "on", "off")
-SWITCHED = ("coupling", "crosstalk")  # the terms that are taken out of the raw data
+SWITCHED = ("coupling", "crosstalk", "reflections")  # the terms that have a setting
 SOLVERS = ("joint", "paper")
 ZENITH = (0.0, 90.0)  # azimuth and elevation, in degrees
 
@@ -52,6 +52,9 @@ class Settings:
     )
     crosstalk: str = _choice(
         AUTO_ON_OFF, "remove offsets that differ within a group; auto, likewise"
+    )
+    reflections: str = _choice(
+        AUTO_ON_OFF, "find cable reflections, which apply puts back into smoothed gains"
     )
     correct_beams: str = _choice(
         AUTO_ON_OFF, "take the beams' non-redundancy out of the visibilities too"

@@ -23,6 +23,7 @@ WORDING = {
     "beams": "the beam file that `run` wrote (required)",
     "coupling": "undo the stored coupling; auto, if there is one and the data show it",
     "crosstalk": "remove the night's crosstalk: the stored one, or else one found in these files",
+    "reflections": "put the stored cable reflections back into gains that lack them",
     "correct_beams": "take out the non-redundancy that the stored beams predict",
     "sky_model": "none, to do without the stored sky model",
     "seed, beams and gauge": "gains and instrument",

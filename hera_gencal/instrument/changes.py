@@ -15,6 +15,9 @@ from hera_gencal.numerics.pooling import levelled, pooled, precision
 
 FALSE_ALARM = 1e-3  # the chance of naming any dish, in a season in which none changed
 LEAST_SCATTER = 0.25  # of the error bars' variance: nights under one sky share their errors
+# Of the differences between the dishes. No fit is closer to the truth than this, so a smaller step
+# may be the fit's, however well the other dishes repeat.
+LEAST_ERROR = 0.05
 OUTLIER = 1e-5  # a dish this unlikely counts neither toward a night's map nor toward the scatter
 ROBUST_STEPS = 5
 
@@ -88,7 +91,9 @@ def _candidates(series: Series, current: BoolArray, threshold: float) -> list[Ch
         usual = _usual(chisq, n_parts)
         dof = n_parts * (usual.sum() - n_parts - 1)
         scatter = max(chisq[usual].sum() / dof, LEAST_SCATTER)
-        chances = special.fdtrc(n_parts, dof, chisq / n_parts / scatter)
+        least = (LEAST_ERROR * np.std(pooled(values, weights)[rows])) ** 2
+        sizes = np.minimum(chisq / scatter, (steps[rows] ** 2).sum(axis=1) / (least + 1e-30))
+        chances = special.fdtrc(n_parts, dof, sizes / n_parts)
         sigmas = -special.ndtri(np.maximum(chances, np.finfo(float).tiny) / 2)
         for row, gain, size in zip(rows.tolist(), chisq, sigmas.tolist(), strict=True):
             if weights[night, row].all() and (row not in best or gain > best[row][0]):

@@ -14,6 +14,7 @@ from hera_gencal.terms.beams.drift.learning import Priors
 from hera_gencal.terms.beams.learning import learn_beams
 from hera_gencal.terms.coupling.learning import learn_coupling, refine_night
 from hera_gencal.terms.crosstalk.learning import learn_crosstalk
+from hera_gencal.terms.reflections.learning import learn_reflections
 from hera_gencal.terms.scattering.learning import learn_scattering, match_night
 
 
@@ -39,13 +40,14 @@ REFINERS = (refine_night, match_night)
 def learners(priors: Priors) -> tuple[Learner, ...]:
     """The coupling comes first, since its fit discounts both crosstalk and unlike beams.
 
-    The scattering comes last, since it needs the map that the beams bring.
+    The scattering needs the map that the beams bring. Any term could pass for a cable reflection.
     """
     return (
         Learner("coupling", learn_coupling),
         *NIGHTLY,
         Learner("beams", partial(_beams, priors)),
         Learner("scattering", learn_scattering),
+        Learner("reflections", learn_reflections),
     )
 
 

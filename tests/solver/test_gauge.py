@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from hera_gencal.calibration.gains import GainSolution
-from hera_gencal.gains.gauge.echoes import fit_echoes
+from hera_gencal.gains.echoes import fit_echoes
 from hera_gencal.gains.gauge.smoothing import smooth_curves
 from hera_gencal.gains.gauge.time_mean import TimeMean, at_each_time
 from hera_gencal.geometry.alignment import aligned_logs

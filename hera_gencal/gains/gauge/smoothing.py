@@ -9,7 +9,7 @@ from numpy.polynomial.legendre import legvander
 
 from hera_gencal.arrays import BoolArray, ComplexArray, FloatArray
 from hera_gencal.calibration.gains import GainSolution
-from hera_gencal.gains.gauge.echoes import fit_echoes
+from hera_gencal.gains.echoes import fit_echoes
 from hera_gencal.gains.gauge.gauge import fix_gauge, free_spaces
 from hera_gencal.geometry.alignment import aligned_logs
 from hera_gencal.geometry.core import core_of

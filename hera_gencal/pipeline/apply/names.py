@@ -6,7 +6,7 @@ Form: TypeAlias = Literal["groups", "baselines", "uncalibrated"]  # what the out
 
 # The settings of `run` that mean something to `apply`. The others steer a solve.
 APPLY_SETTINGS = (
-    *("cal", "beams", "coupling", "crosstalk", "correct_beams", "sky_model"),
+    *("cal", "beams", "coupling", "crosstalk", "reflections", "correct_beams", "sky_model"),
     *("ex_ants", "metrics_files", "a_priori_ex_ants_yaml", "bl_error_tol", "solar_horizon"),
     *("pols", "flag_nchan_low", "flag_nchan_high", "upsample", "downsample"),
     *("outdir", "clobber", "resume"),

@@ -7,9 +7,11 @@ import numpy as np
 
 from hera_gencal.arrays import BoolArray, ComplexArray, IntArray
 from hera_gencal.instrument.instrument import Instrument
+from hera_gencal.instrument.sampling import evenly_spaced
 from hera_gencal.io.read.data.hands import hand_numbers, hand_sets
 from hera_gencal.io.read.seed import read_seed
 from hera_gencal.io.write.applied import Units
+from hera_gencal.numerics.iterative import ratio
 from hera_gencal.pipeline.apply.names import Form
 from hera_gencal.pipeline.apply.rows import plan_rows
 from hera_gencal.pipeline.job import Input, Job
@@ -27,6 +29,8 @@ from hera_gencal.pipeline.tonight import for_file, given_screen
 from hera_gencal.redcal.averaging import Antennas
 
 logger = logging.getLogger(__name__)
+
+CHECKED_TIMES = 2  # one's autocorrelations show an echo of 0.01% over a hundred channels
 
 
 class Target:
@@ -57,6 +61,7 @@ class Target:
             excluded = job.exclusions.antenna_flags(data, self.rows.antennas, pol)
             self.flags[pol] = self.cal.flags[pol] | excluded[:, None, None] | ~reader.allowed
             self.beams[pol] = self._instrument(reader, pol)
+            self._complete_gains(reader, pol)
         if form != "uncalibrated" and (sign := sign_of_calibration(data)):
             self._warn(f"seems to be calibrated already, as {sign}; the gains are applied on top")
         if lost := sorted(set(hand_numbers(data)).difference(*self.hand_sets)):
@@ -99,6 +104,21 @@ class Target:
         for line in warnings:
             self._warn(f"{pol} {line}")
         return instrument
+
+    def _complete_gains(self, reader: Reader, pol: str) -> None:
+        """Put back into the gains what smoothing took from them, and the data still hold."""
+        inner, freqs, live = self.rows.inner, self.job.freqs, ~self.flags[pol][self.rows.inner]
+        times = evenly_spaced(np.flatnonzero(live.any(axis=(0, 2))), CHECKED_TIMES)
+        if not len(times):
+            return
+        powers = np.abs(self.cal.gains[pol][inner][:, times]) ** 2
+        autos = ratio(reader.autos(pol, times, np.arange(len(freqs))) * live[:, times], powers)
+        for term in self.beams[pol].terms:
+            if (factors := term.missing_from(autos, freqs)) is not None:
+                gains = np.array(self.cal.gains[pol])
+                gains[inner] *= factors[:, None]
+                self.cal = replace(self.cal, gains=self.cal.gains | {pol: gains})
+                self._notes.append(f"{pol}: the gains lacked the {term.name}, which were added.")
 
     def _warn(self, message: str) -> None:
         logger.warning("%s: %s", self.data.name, message)

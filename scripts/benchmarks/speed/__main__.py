@@ -1,7 +1,7 @@
 """Time hera_cal and hera_gencal on the same simulated files, as whole processes.
 
 Tables go to standard output as Markdown, and to WORK/results.json with every run, as they come.
-The simulated files stay in WORK for the next time; the full-size ones take 4 GB.
+The simulated files stay in WORK for the next time; they take a few GB.
 
     python -m scripts.benchmarks.speed           # every section
     python -m scripts.benchmarks.speed versus --antennas 127
@@ -25,8 +25,8 @@ SIZES: dict[str, tuple[Any, Any, str]] = {
     "antennas": ([37, 127, 350], [7, 19], "versus, applying: hexagons, or 350 for HERA"),
     "channels": (384, 16, "versus, applying: channels"),
     "effort": (0.4, 0.25, "the --effort of the instruments that are stored and reused"),
-    "full": ([350, 1536], [19, 32], "night: antennas and channels of the full file"),
-    "thinned": ([24, 32], [16, 24], "night, parallel: times and channels to learn from"),
+    "full": ([350, 384], [19, 96], "night: antennas and channels of the file; HERA has 1536"),
+    "thinned": ([16, 32], [16, 24], "night, parallel: times and channels to learn from"),
     "shared": ([127, 384], [19, 96], "parallel: antennas and channels"),
     "base": ([127, 32], [19, 4], "scaling: antennas, and channels before the tenfold"),
     "core": (350, 37, "kernel: how many of HERA's antennas"),

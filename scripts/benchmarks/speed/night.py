@@ -20,7 +20,7 @@ INSTRUMENT = {"coupling": 0.01, "delay_ns": 10, "pols": 1}
 def night(bench: Bench) -> None:
     """Learn every term from a thinned night, then calibrate a full file with them."""
     args, (antennas, channels) = bench.args, bench.args.full
-    width = HERA_CHANNEL_KHZ * HERA_CHANNELS / channels
+    width, share = HERA_CHANNEL_KHZ, channels / HERA_CHANNELS
     learning, thinned, beams = _learn(bench, antennas, width * (channels - 1))
     (path,) = bench.simulate(antennas, channels=channels, channel_khz=width, **INSTRUMENT)
 
@@ -36,17 +36,17 @@ def night(bench: Bench) -> None:
             label,
             run.cpu,
             ratios(run, redcal)[1],
-            2 * run.cpu / FILE_SECONDS,
+            2 * run.cpu / share / FILE_SECONDS,
             run.memory,
             run.failure,
         ]
         for label, run in (("`run --model redcal`", redcal), ("`run --beams`, every term", stored))
     ]
     bench.table(
-        f"One feed of a full file: {antennas} antennas, 2 x {channels} channels",
+        f"One feed of a file: {antennas} antennas, 2 x {channels} channels",
         ["", "CPU seconds", "over redcal's", "cores that keep up with two feeds", "GB", "note"],
         rows,
-        "The target is 3 times redcal's CPU.",
+        f"The cores are for HERA's {HERA_CHANNELS} channels. The target is 3 times redcal's CPU.",
     )
     cost = learning.cpu - again.cpu
     shares = cost / again.cpu, cost / (FILES_IN_A_NIGHT * stored.cpu)

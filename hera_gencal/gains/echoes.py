@@ -10,6 +10,7 @@ import numpy as np
 from scipy import fft
 
 from hera_gencal.arrays import ComplexArray, FloatArray
+from hera_gencal.gains.reference import echo_logs
 
 MAX_ECHOES = 6
 OVERSAMPLING = 4
@@ -30,15 +31,29 @@ def fit_echoes(
     `weights` are inverse variances, `terms` (n_freqs, n) the polynomial's, and `measured` takes
     from log gains what the data do not determine.
     """
-    places = (freqs - freqs[0]) / np.median(np.diff(freqs))
+    spacing = float(np.median(np.diff(freqs)))
+    found = find_echoes(logs, weights, freqs, terms, measured, spacing, MAX_ECHOES)
+    model = np.zeros_like(logs) + echo_logs(*found, freqs)
+    return model + _polynomials(weights, terms)(logs - model)
+
+
+def find_echoes(
+    logs: ComplexArray,
+    weights: FloatArray,
+    freqs: FloatArray,
+    terms: FloatArray,
+    measured: Callable[[ComplexArray], ComplexArray],
+    spacing: float,
+    most: int,
+) -> tuple[ComplexArray, FloatArray]:
+    """The sizes and delays (n_antennas, n) of the echoes of `fit_echoes`, strongest first.
+
+    `freqs` may be any of a run of channels with this `spacing`.
+    """
+    places, polynomial = (freqs - freqs[0]) / spacing, _polynomials(weights, terms)
     total = np.maximum(weights.sum(axis=1), 1e-300)
     offsets = places - (weights @ places / total)[:, None]
     spread = np.maximum((weights * offsets**2).sum(axis=1), 1e-300)
-    normal = np.einsum("nf,ft,fu->ntu", weights, terms, terms, optimize=True)
-    inverse = np.linalg.pinv(normal, hermitian=True)
-
-    def polynomial(values: ComplexArray) -> ComplexArray:
-        return np.einsum("ntu,nu->nt", inverse, (weights * values) @ terms) @ terms.T
 
     def misfit() -> ComplexArray:
         rest = measured(logs - model)
@@ -46,7 +61,7 @@ def fit_echoes(
 
     model = np.zeros_like(logs)
     echoes: list[tuple[ComplexArray, FloatArray, FloatArray]] = []
-    while len(echoes) < MAX_ECHOES:
+    while len(echoes) < most:
         rates, found = _peaks(misfit() / np.sqrt(total)[:, None], places)
         if not found.any():
             break
@@ -60,7 +75,16 @@ def fit_echoes(
             turn /= np.maximum(np.abs(sizes) ** 2, 1e-30)
             rates += np.clip(turn, -1 / places[-1], 1 / places[-1])
             model += sizes[:, None] * np.exp(1j * rates[:, None] * offsets)
-    return model + polynomial(logs - model)
+    sizes, rates = (np.reshape([x[k] for x in echoes], (-1, len(logs))).T for k in (0, 1))
+    origins = offsets[:, :1] - freqs[0] / spacing
+    return sizes * np.exp(1j * rates * origins), rates / (2 * np.pi * spacing)
+
+
+def _polynomials(weights: FloatArray, terms: FloatArray) -> Callable[[ComplexArray], ComplexArray]:
+    """The function that gives each row's weighted fit by the `terms`."""
+    normal = np.einsum("nf,ft,fu->ntu", weights, terms, terms, optimize=True)
+    inverse = np.linalg.pinv(normal, hermitian=True)
+    return lambda values: np.einsum("ntu,nu->nt", inverse, (weights * values) @ terms) @ terms.T
 
 
 def _peaks(values: ComplexArray, places: FloatArray) -> tuple[FloatArray, FloatArray]:

@@ -1,0 +1,1 @@
+"""Reflections in the cables, which smoothing takes out of the gains."""
