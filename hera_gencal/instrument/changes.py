@@ -12,6 +12,7 @@ from scipy import special
 
 from hera_gencal.arrays import BoolArray, FloatArray
 from hera_gencal.numerics.pooling import levelled, pooled, precision
+from hera_gencal.terms.beams.term import POINTING
 
 FALSE_ALARM = 1e-3  # the chance of naming any dish, in a season in which none changed
 LEAST_SCATTER = 0.25  # of the error bars' variance: nights under one sky share their errors
@@ -55,7 +56,9 @@ def find_changes(series: Sequence[Series]) -> list[Change]:
     threshold = -special.ndtri(FALSE_ALARM / n_tests / 2)
     while True:
         current, clearest = since(changes, n_nights, n_antennas), dict[int, Change]()
-        found = (change for each in series for change in _candidates(each, current, threshold))
+        doubts = (_doubts(each, series, current) for each in series)
+        pairs = zip(series, doubts, strict=True)
+        found = (x for each, doubt in pairs for x in _candidates(each, current, doubt, threshold))
         for change in sorted(found, key=lambda change: change.sigmas):
             clearest[change.row] = change
         if not clearest:
@@ -76,7 +79,27 @@ def weights_of(series: Series, current: BoolArray) -> FloatArray:
     return precision(series.errors) * current[..., None]
 
 
-def _candidates(series: Series, current: BoolArray, threshold: float) -> list[Change]:
+def _doubts(own: Series, series: Sequence[Series], current: BoolArray) -> FloatArray:
+    """The least error of each dish's value. A large pointing changes the beam's other quantities
+    at second order, and their errors grow with its square."""
+
+    def squares(each: Series) -> tuple[FloatArray, float]:
+        weights = weights_of(each, current)
+        values, known = pooled(each.values, weights), weights.any(axis=(0, 2))
+        found = np.mean((values - pooled(values, known[:, None])) ** 2, axis=1) * known
+        return found, float(found.sum() / max(known.sum(), 1))
+
+    doubts = np.full(current.shape[1], LEAST_ERROR * np.sqrt(squares(own)[1]))
+    for each in series:
+        if (each.pol, each.quantity) == (own.pol, POINTING) and each is not own:
+            found, usual = squares(each)
+            doubts *= np.maximum(found / (usual + 1e-30), 1)
+    return doubts
+
+
+def _candidates(
+    series: Series, current: BoolArray, doubts: FloatArray, threshold: float
+) -> list[Change]:
     """Each dish's likeliest step from one night on, if it is over `threshold` sigmas."""
     best: dict[int, tuple[float, Change]] = {}
     weights = weights_of(series, current)
@@ -91,7 +114,7 @@ def _candidates(series: Series, current: BoolArray, threshold: float) -> list[Ch
         usual = _usual(chisq, n_parts)
         dof = n_parts * (usual.sum() - n_parts - 1)
         scatter = max(chisq[usual].sum() / dof, LEAST_SCATTER)
-        least = (LEAST_ERROR * np.std(pooled(values, weights)[rows])) ** 2
+        least = doubts[rows] ** 2
         sizes = np.minimum(chisq / scatter, (steps[rows] ** 2).sum(axis=1) / (least + 1e-30))
         chances = special.fdtrc(n_parts, dof, sizes / n_parts)
         sigmas = -special.ndtri(np.maximum(chances, np.finfo(float).tiny) / 2)

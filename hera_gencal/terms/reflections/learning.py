@@ -10,7 +10,7 @@ from hera_gencal.instrument.study import Study, Unlearnable
 from hera_gencal.numerics.iterative import ratio
 from hera_gencal.numerics.legendre import legendre_basis
 from hera_gencal.redcal.seed.growth import sum_rows
-from hera_gencal.terms.reflections.model import Reflections
+from hera_gencal.terms.reflections.model import Reflections, shown_in
 
 # Seconds. Smoothing over 10 MHz keeps what is earlier, and redcal's own errors lie there.
 EARLIEST = 150e-9
@@ -20,7 +20,7 @@ AGREEMENT = 4.0  # an echo over half the difference of its halves; redcal's erro
 
 
 def learn_reflections(study: Study, found: Instrument) -> Instrument:
-    """`found` with the echoes that both halves of the night show alike."""
+    """`found` with the echoes that both halves of the night, and the autocorrelations, show."""
     layout, channels = study.layout, study.supply.freqs
     n_terms = round(2 * EARLIEST * np.ptp(channels[study.plan.channels])) + SPARE_TERMS
     if len(study.plan.channels) < 2 * n_terms or len(study.plan.times) < 2:
@@ -53,7 +53,11 @@ def learn_reflections(study: Study, found: Instrument) -> Instrument:
     waves = np.exp(-2j * np.pi * delays[..., None] * freqs) * both[:, None]
     doubt = np.abs(ratio((waves * change[:, None]).sum(axis=2), both.sum(axis=1, keepdims=True)))
     sizes = sizes * (np.abs(delays) > EARLIEST) * (np.abs(sizes) > AGREEMENT * doubt)
+    for own, delay in zip(sizes.T, delays.T, strict=True):
+        echoes = own[:, None] * np.exp(2j * np.pi * np.outer(delay, channels))
+        overlap, power = shown_in(study.sample.autos[:, None], echoes, channels)
+        own *= np.abs(overlap - power) < power / 2
     if not sizes.any():
-        return found.noting("reflections: none stands out in both halves of the run")
+        return found.noting("reflections: none shows alike in the gains and the autocorrelations")
     term = Reflections(sizes, delays)
     return found.with_term(term).noting(*term.describe())

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import h5py
 import numpy as np
 
-from hera_gencal.arrays import BoolArray, ComplexArray, FloatArray, IntArray
+from hera_gencal.arrays import ComplexArray, FloatArray, IntArray
 from hera_gencal.gains.reference import echo_logs
 from hera_gencal.instrument.autos import typical
 from hera_gencal.io.solution.schema import Dataset, Schema, Sizes, get, put
@@ -41,17 +41,9 @@ class Reflections(Term):
 
     def missing_from(self, autos: FloatArray, freqs: FloatArray) -> ComplexArray | None:
         """The echoes, if the calibrated `autos` still show more than half of them."""
-        logs, known = self._logs(freqs), np.asarray(autos > 0)
-        level = typical(autos, known)
-        known = known & (level > 0)
-        found = np.log(np.where(known, autos, 1) / np.where(known, level, 1))
-        found, expected = (
-            _ripples(found, known, freqs),
-            _ripples(2 * logs.real[:, None], known, freqs),
-        )
-        expected = expected * (np.abs(found) < WILDEST)
-        shown = np.sum(found * expected) > np.sum(expected**2) / 2
-        return np.exp(logs) if shown else None
+        logs = np.zeros((len(self.sizes), len(freqs))) + echo_logs(self.sizes, self.delays, freqs)
+        overlap, power = shown_in(autos, logs, freqs)
+        return np.exp(logs) if overlap.sum() > power.sum() / 2 else None
 
     def for_antennas(self, rows: IntArray) -> "Reflections":
         """Row -1 has none."""
@@ -74,10 +66,18 @@ class Reflections(Term):
             return None
         return Reflections(**get(group["reflections"], STORED, dict(sizes)))
 
-    def _logs(self, freqs: FloatArray) -> ComplexArray:
-        return np.zeros((len(self.sizes), len(freqs))) + echo_logs(self.sizes, self.delays, freqs)
 
-
-def _ripples(values: FloatArray, known: BoolArray, freqs: FloatArray) -> FloatArray:
-    values = values * known
-    return (values - low_pass(values + 0j, known.astype(float), freqs).real) * known
+def shown_in(
+    autos: FloatArray, logs: ComplexArray, freqs: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """For each antenna, the overlap of the ripples of its `autos` with those that its log gains
+    `logs` (n_antennas, n_freqs) would give, and the power of the latter."""
+    level = typical(autos, np.asarray(autos > 0))
+    known = (autos > 0) & (level > 0)
+    found = np.log(np.where(known, autos, 1) / np.where(known, level, 1))
+    found, expected = (
+        (values - low_pass(values + 0j, known.astype(float), freqs).real) * known
+        for values in (found, 2 * logs.real[:, None] * known)
+    )
+    expected = expected * (np.abs(found) < WILDEST)
+    return np.sum(found * expected, axis=(1, 2)), np.sum(expected**2, axis=(1, 2))
