@@ -85,7 +85,7 @@ def _doubts(own: Series, series: Sequence[Series], current: BoolArray) -> FloatA
 
     def squares(each: Series) -> tuple[FloatArray, float]:
         weights = weights_of(each, current)
-        values, known = pooled(each.values, weights), weights.any(axis=(0, 2))
+        values, known = pooled(each.values, weights), np.asarray(weights.any(axis=(0, 2)))
         found = np.mean((values - pooled(values, known[:, None])) ** 2, axis=1) * known
         return found, float(found.sum() / max(known.sum(), 1))
 

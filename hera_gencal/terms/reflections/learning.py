@@ -32,9 +32,11 @@ def learn_reflections(study: Study, found: Instrument) -> Instrument:
     live = left.redcal.solved & (curves.known > 0)[:, None, None]
     logs = aligned_logs(layout, left.redcal.gains / curves.grid(data.clock.times, freqs), live)
     power = np.moveaxis(np.abs(left.model * left.roots) ** 2, 0, -1)
-    weights = live * sum(sum_rows(power, end, len(logs)) for end in (layout.ant1, layout.ant2))
+    power = live * (
+        sum_rows(power, layout.ant1, len(logs)) + sum_rows(power, layout.ant2, len(logs))
+    )
     # A weight that changed from channel to channel would spread redcal's errors to high delay.
-    weights = (weights > 0) * ratio(weights.sum(axis=2), (weights > 0).sum(axis=2))[..., None]
+    weights = (power > 0) * ratio(power.sum(axis=2), (power > 0).sum(axis=2))[..., None]
     terms, known = legendre_basis(freqs, freqs[[0, -1]], n_terms), np.asarray(live.any(axis=1))
 
     def measured(values: ComplexArray) -> ComplexArray:
