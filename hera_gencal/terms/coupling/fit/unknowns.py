@@ -22,7 +22,8 @@ from hera_gencal.terms.coupling.night import RECEIVER_SHARE, share_terms
 RINGING, LONGEST_ECHO = 28e-9, 320e-9
 MARGIN = 30e6  # Hz. x repeats after the band and this, far enough to leave its two ends unrelated
 # Of the shortest path's delay. What arrives closer to zero delay than this is a change of the beam.
-# It leaks nothing, and a fit of it would take the dishes' own errors for coupling.
+# It leaks nothing, and a fit of it would take the dishes' own errors for coupling. A wide band
+# resolves those errors to less, and needs the delays beside them for x's own fall with frequency.
 PROMPT = 0.6
 FIRST_NOISE = 0.03  # of a first guess, at each delay, as a share of the power in all
 
@@ -76,7 +77,8 @@ class Unknowns:
         paths = np.exp(2j * np.pi * np.outer(freqs, lengths) / SPEED_OF_LIGHT)
         self._paths = paths * self._fall_off
         detours = np.abs(lengths[:, None] + SPEED_OF_LIGHT * self._delays)
-        self._late = (detours > PROMPT * lengths.min()) | (known is not None)
+        prompt = min(PROMPT * lengths.min(), SPEED_OF_LIGHT / band)
+        self._late = (detours > prompt) | (known is not None)
 
         n, self.pairs = layout.n_antennas, vector_of_pairs(self.vectors, layout.positions)
         members = (np.ones(n * n, np.float32), (np.arange(n * n), self.pairs.ravel()))
