@@ -69,7 +69,7 @@ def night(bench: Bench) -> None:
 def parallel(bench: Bench) -> None:
     """Two workers, threads or commands against one. Needs two idle cores."""
     antennas, channels = bench.args.shared
-    _, _, beams = _learn(bench, antennas, HERA_CHANNEL_KHZ * (channels - 1), effort=0.25)
+    _, _, beams = _learn(bench, antennas, HERA_CHANNEL_KHZ * (channels - 1), effort=0.5)
     shape = {"channels": channels, "times": 2 * N_FILES, "files": N_FILES}
     files = bench.simulate(antennas, **shape, **INSTRUMENT)
     flags = "--beams", beams, *EVERY_TERM
