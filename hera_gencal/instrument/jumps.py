@@ -14,7 +14,7 @@ from hera_gencal.geometry.groups import select_baselines
 from hera_gencal.geometry.layout import Layout
 from hera_gencal.numerics.iterative import ratio
 from hera_gencal.numerics.medians import row_medians
-from hera_gencal.redcal.seed.growth import sum_rows
+from hera_gencal.redcal.seed.growth import antenna_sums
 
 PROBE_BASELINES = 8  # for each antenna, so that one's flip moves no neighbour by a `JUMP`
 PROBE_CHANNELS = 8  # their median ignores interference in three
@@ -114,7 +114,6 @@ def _changes(before: Snapshots, after: Snapshots, layout: Layout) -> FloatArray:
     signal = ratio(np.prod([(total - counts).clip(0) for total in totals], axis=0), totals[0])
     if np.mean((power.sum(axis=0) < SCRAMBLED * signal)[counts > 0].tolist() or 0) > 0.5:
         return np.full(n, np.inf)
-    overlap = sum_rows(overlap, layout.ant1, n) + sum_rows(overlap.conj(), layout.ant2, n)
-    power = sum_rows(power, layout.ant1, n) + sum_rows(power, layout.ant2, n)
+    overlap, power = antenna_sums(layout, overlap), antenna_sums(layout, power)
     beyond = np.abs(ratio(overlap, power) - 1) - SIGNIFICANCE * np.sqrt(ratio(2 + 0 * power, power))
     return row_medians(beyond.reshape(n, -1), power.reshape(n, -1) > 0)

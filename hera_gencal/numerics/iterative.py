@@ -18,6 +18,11 @@ def ratio(top: FloatArray, bottom: FloatArray) -> FloatArray:
     return np.divide(top, bottom, out=np.zeros_like(top), where=bottom > 0)
 
 
+def single_dot(a: FloatArray, b: FloatArray) -> FloatArray:
+    """The `dot` of one problem, whose vectors may be complex and of any shape."""
+    return np.array([np.vdot(a, b).real])
+
+
 def conjugate_gradients(
     curvature: Callable[[FloatArray], FloatArray],
     precondition: Callable[[FloatArray], FloatArray],

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, ClassVar, Self
 
 import h5py
 
-from hera_gencal.arrays import BoolArray, ComplexArray, FloatArray, IntArray, Snapshots
+from hera_gencal.arrays import BoolArray, FloatArray, IntArray, Snapshots
 from hera_gencal.geometry.layout import Layout
 from hera_gencal.io.solution.schema import Sizes
 
@@ -60,13 +60,6 @@ class Term(ABC):
         nights: Sequence["Night"],
     ) -> None:
         """Likewise for the two cross `hands`, where each of two feeds has its term and night."""
-
-    def missing_from(self, autos: FloatArray, freqs: FloatArray) -> ComplexArray | None:
-        """What it adds to gains, (n_antennas, n_freqs), if those that gave `autos` lack that.
-
-        The calibrated `autos` are (n_antennas, n_times, n_freqs), and 0 where they are flagged.
-        """
-        return None
 
     def on_another_night(self) -> Self:
         """As much of it as holds once the gains have jumped."""

@@ -27,6 +27,7 @@ from hera_gencal.pipeline.reader import Reader
 from hera_gencal.pipeline.resources.budget import Tile
 from hera_gencal.pipeline.tonight import for_file, given_screen
 from hera_gencal.redcal.averaging import Antennas
+from hera_gencal.terms.reflections.model import Reflections
 
 logger = logging.getLogger(__name__)
 
@@ -61,7 +62,7 @@ class Target:
             excluded = job.exclusions.antenna_flags(data, self.rows.antennas, pol)
             self.flags[pol] = self.cal.flags[pol] | excluded[:, None, None] | ~reader.allowed
             self.beams[pol] = self._instrument(reader, pol)
-            self._complete_gains(reader, pol)
+            self._restore_reflections(reader, pol)
         if form != "uncalibrated" and (sign := sign_of_calibration(data)):
             self._warn(f"seems to be calibrated already, as {sign}; the gains are applied on top")
         if lost := sorted(set(hand_numbers(data)).difference(*self.hand_sets)):
@@ -105,20 +106,21 @@ class Target:
             self._warn(f"{pol} {line}")
         return instrument
 
-    def _complete_gains(self, reader: Reader, pol: str) -> None:
-        """Put back into the gains what smoothing took from them, and the data still hold."""
+    def _restore_reflections(self, reader: Reader, pol: str) -> None:
+        """Put back into the gains the echoes that smoothing took, if the data still hold them."""
+        if (term := self.beams[pol].term(Reflections)) is None:
+            return
         inner, freqs, live = self.rows.inner, self.job.freqs, ~self.flags[pol][self.rows.inner]
         times = evenly_spaced(np.flatnonzero(live.any(axis=(0, 2))), CHECKED_TIMES)
         if not len(times):
             return
         powers = np.abs(self.cal.gains[pol][inner][:, times]) ** 2
         autos = ratio(reader.autos(pol, times, np.arange(len(freqs))) * live[:, times], powers)
-        for term in self.beams[pol].terms:
-            if (factors := term.missing_from(autos, freqs)) is not None:
-                gains = np.array(self.cal.gains[pol])
-                gains[inner] *= factors[:, None]
-                self.cal = replace(self.cal, gains=self.cal.gains | {pol: gains})
-                self._notes.append(f"{pol}: the gains lacked the {term.name}, which were added.")
+        if (factors := term.missing_from(autos, freqs)) is not None:
+            gains = np.array(self.cal.gains[pol])
+            gains[inner] *= factors[:, None]
+            self.cal = replace(self.cal, gains=self.cal.gains | {pol: gains})
+            self._notes.append(f"{pol}: the gains lacked the {term.name}, which were added.")
 
     def _warn(self, message: str) -> None:
         logger.warning("%s: %s", self.data.name, message)

@@ -32,8 +32,7 @@ def learn_coupling(study: Study, found: Instrument) -> Instrument:
     for _ in range(FIRST_STEPS):
         fit.step()
     if study.options.switches.get("coupling") == "on" or (gain := tested(False)) > MIN_GAIN / 2:
-        while fit.steps < MAX_STEPS and fit.step() > SETTLED:
-            pass
+        _settle(fit)
         gain = tested(True)
     used, note = study.verdict(
         "coupling", f"{fit.coupling.strength:.2%} between neighbours", gain, MIN_GAIN
@@ -51,8 +50,7 @@ def refine_night(study: Study, found: Instrument) -> Instrument:
     study.progress("the coupling's night")
     (night,), axes = found.nights, (study.layout, study.supply.freqs, study.options.threads)
     fit = CouplingFit(study.sample._replace(curves=night.gains), *axes, known=(coupling, night))
-    while fit.steps < MAX_STEPS and fit.step() > SETTLED:
-        pass
+    _settle(fit)
     return replace(found, nights=(replace(fit.night, span=night.span),))
 
 
@@ -73,3 +71,8 @@ def check_coupling(study: Study) -> None:
         raise Unlearnable(f"it needs {FEWEST_ANTENNAS} live antennas")
     if not study.sample.autos.any():
         raise Unlearnable("the data have no autocorrelations")
+
+
+def _settle(fit: CouplingFit) -> None:
+    while fit.steps < MAX_STEPS and fit.step() > SETTLED:
+        pass

@@ -28,14 +28,14 @@ class OffsetFit:
     ) -> None:  # fmt: skip
         self.rows, self.waves, roots = rows, waves, first.roots[:, rows].astype(float)
         usual = ratio(roots.sum(axis=1), np.count_nonzero(roots, axis=1))
-        self._present = roots > 0
-        self.scales = ratio(roots.sum(axis=(0, 2)), (usual[:, None] * self._present).sum((0, 2)))
+        self.scales = ratio(roots.sum(axis=(0, 2)), (usual[:, None] * (roots > 0)).sum((0, 2)))
         self._design = usual[..., None] * courses
         self._live = shown[rows] & (self.scales > 0)
         # What does not take these courses measures the noise, with the dishes' errors in it.
         values, basis = first.residual[:, rows][:, self._live], np.linalg.qr(self._design)[0]
         rest = values - values @ basis @ basis.mT
-        alike, count = np.ones((len(basis.mT[0].T), 0)), basis.shape[1]
+        count = basis.shape[1]
+        alike = np.ones((count, 0))
         noise = ResidualCovariance.white([slice(None)], freqs, alike).updated(rest).updated(rest)
         self._noise = np.kron(np.eye(2), noise.covariance()[0, 0] * count / (count - 2))
         self.powers = np.zeros(2 * waves.shape[1])

@@ -9,7 +9,7 @@ from hera_gencal.instrument.instrument import Instrument
 from hera_gencal.instrument.study import Study, Unlearnable
 from hera_gencal.numerics.iterative import ratio
 from hera_gencal.numerics.legendre import legendre_basis
-from hera_gencal.redcal.seed.growth import sum_rows
+from hera_gencal.redcal.seed.growth import antenna_sums
 from hera_gencal.terms.reflections.model import Reflections, shown_in
 
 # Seconds. Smoothing over 10 MHz keeps what is earlier, and redcal's own errors lie there.
@@ -32,9 +32,7 @@ def learn_reflections(study: Study, found: Instrument) -> Instrument:
     live = left.redcal.solved & (curves.known > 0)[:, None, None]
     logs = aligned_logs(layout, left.redcal.gains / curves.grid(data.clock.times, freqs), live)
     power = np.moveaxis(np.abs(left.model * left.roots) ** 2, 0, -1)
-    power = live * (
-        sum_rows(power, layout.ant1, len(logs)) + sum_rows(power, layout.ant2, len(logs))
-    )
+    power = live * antenna_sums(layout, power)
     # A weight that changed from channel to channel would spread redcal's errors to high delay.
     weights = (power > 0) * ratio(power.sum(axis=2), (power > 0).sum(axis=2))[..., None]
     terms, known = legendre_basis(freqs, freqs[[0, -1]], n_terms), np.asarray(live.any(axis=1))

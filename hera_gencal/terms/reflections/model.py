@@ -40,7 +40,10 @@ class Reflections(Term):
         return f"{np.count_nonzero(self.sizes)} of up to {largest:.3%} within {latest * 1e9:.0f} ns"
 
     def missing_from(self, autos: FloatArray, freqs: FloatArray) -> ComplexArray | None:
-        """The echoes, if the calibrated `autos` still show more than half of them."""
+        """The echoes' factors (n_antennas, n_freqs), if `autos` show more than half of them.
+
+        Those are calibrated, (n_antennas, n_times, n_freqs), and 0 where they are flagged.
+        """
         logs = np.zeros((len(self.sizes), len(freqs))) + echo_logs(self.sizes, self.delays, freqs)
         overlap, power = shown_in(autos, logs, freqs)
         return np.exp(logs) if overlap.sum() > power.sum() / 2 else None

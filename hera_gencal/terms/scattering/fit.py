@@ -14,7 +14,7 @@ from hera_gencal.geometry.core import core_of
 from hera_gencal.geometry.layout import Layout
 from hera_gencal.instrument.covariance import ResidualCovariance, length_classes, steady_courses
 from hera_gencal.instrument.residual import Residual
-from hera_gencal.numerics.iterative import conjugate_gradients, ratio
+from hera_gencal.numerics.iterative import conjugate_gradients, ratio, single_dot
 from hera_gencal.terms.coupling.fit.curvature import N_PROBES
 from hera_gencal.terms.coupling.fit.fit import COHERENCE, INNER_TOLERANCE
 from hera_gencal.terms.coupling.fit.law import TYPICAL_COUPLING, TYPICAL_FREE, width_factor
@@ -85,9 +85,9 @@ class ScatteringFit:
             return gradient / (1 + self._information * widths**2)
 
         gradient = widths * self._pull(self._data) - ratio(amplitudes, widths)
-        goal = INNER_TOLERANCE * _dot(gradient, precondition(gradient))
+        goal = INNER_TOLERANCE * single_dot(gradient, precondition(gradient))
         move = widths * conjugate_gradients(
-            curvature, precondition, _dot, gradient, goal, inner_steps
+            curvature, precondition, single_dot, gradient, goal, inner_steps
         )
         self.term = replace(self.term, amplitudes=amplitudes + move)
         self._data = self._data - self._change(move)
@@ -126,7 +126,3 @@ class ScatteringFit:
             rng.integers(4, size=(N_PROBES, *self._data.shape), dtype=np.uint8)
         ]
         return np.mean([np.abs(self._pull(noise, whitenings=1)) ** 2 for noise in noises], axis=0)
-
-
-def _dot(a: ComplexArray, b: ComplexArray) -> FloatArray:
-    return np.array([np.vdot(a, b).real])

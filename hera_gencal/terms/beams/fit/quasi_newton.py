@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from hera_gencal.arrays import FloatArray
-from hera_gencal.numerics.iterative import MEMORY, Secants, conjugate_gradients
+from hera_gencal.numerics.iterative import MEMORY, Secants, conjugate_gradients, single_dot
 from hera_gencal.terms.beams.fit.beam_prior import BeamPrior
 from hera_gencal.terms.beams.fit.beam_step import JointSystem
 from hera_gencal.terms.beams.fit.posterior import Solution
@@ -38,7 +38,7 @@ class Stepper:
         self, system: JointSystem, prior: BeamPrior, tolerance: float
     ) -> tuple[Solution, float]:
         """The next solution, and how much it lowers -log posterior."""
-        gradient, start, secants = system.gradient, system.solution, Secants(_dot)
+        gradient, start, secants = system.gradient, system.solution, Secants(single_dot)
         if self._last is not None:
             self._history.append((self._last[0], self._last[1] - system.data_gradient))
         for step, change in self._history[-MEMORY:]:
@@ -66,12 +66,10 @@ class Stepper:
 
 def gauss_newton(system: JointSystem, tolerance: float, gradient: FloatArray) -> FloatArray:
     """The Gauss-Newton step for `gradient`, roughly."""
-    size = _dot(gradient, system.precondition(gradient))
+    size = single_dot(gradient, system.precondition(gradient))
     goal, steps = np.maximum(INNER_TOLERANCE * size, 0.01 * tolerance), MAX_INNER_STEPS
     if system.signal_to_noise > STIFF:
         goal, steps = goal * 1e-4, 12 * steps
-    return conjugate_gradients(system.curvature, system.precondition, _dot, gradient, goal, steps)
-
-
-def _dot(a: FloatArray, b: FloatArray) -> FloatArray:
-    return np.array([a @ b])
+    return conjugate_gradients(
+        system.curvature, system.precondition, single_dot, gradient, goal, steps
+    )

@@ -24,7 +24,7 @@ from hera_gencal.instrument.residual import (
     residual_of,
 )
 from hera_gencal.instrument.study import Spectra
-from hera_gencal.numerics.iterative import conjugate_gradients
+from hera_gencal.numerics.iterative import conjugate_gradients, single_dot
 from hera_gencal.terms.coupling.decoupling import decouple, sky_powers
 from hera_gencal.terms.coupling.fit.curvature import delay_blocks, diagonal
 from hera_gencal.terms.coupling.fit.prior import Prior
@@ -126,8 +126,8 @@ class CouplingFit:
             return free * solve(free * gradient)
 
         gradient, n = pull(residual) - self.prior.pull(self.flat), self.layout.n_antennas
-        goal = INNER_TOLERANCE * _dot(gradient, precondition(gradient)) + ENOUGH * n
-        move = conjugate_gradients(curvature, precondition, _dot, gradient, goal, INNER_STEPS)
+        goal = INNER_TOLERANCE * single_dot(gradient, precondition(gradient)) + ENOUGH * n
+        move = conjugate_gradients(curvature, precondition, single_dot, gradient, goal, INNER_STEPS)
         self.flat, self.steps = unknowns.normalised(self.flat + move), self.steps + 1
         self.errors = self.prior.errors(information)
         self.left, removed = self._residual(self.left), float(gradient @ move) / n
@@ -148,7 +148,3 @@ def _shares(uncoupled: Residual, sample: Spectra, layout: Layout) -> ComplexArra
     powers = sample.data.autos / np.abs(sample.curves.at(sample.data.freqs))[:, None] ** 2
     level = np.ma.masked_equal(powers, 0).mean(axis=(0, 1)).filled(np.inf) * (1 - RECEIVER_SHARE)
     return uncoupled.model[:, layout.group_start[:-1]].mean(axis=2).T / level
-
-
-def _dot(a: FloatArray, b: FloatArray) -> FloatArray:
-    return np.array([a @ b])
